@@ -1,0 +1,183 @@
+//! The table of broker settings, and the broker-level names of topic settings.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use crate::address::HostPort;
+use crate::broker::{BrokerConfig, ClientIdPattern};
+use crate::codec::{Codec, Flag, INT_MAX, Millis, Optional, Whole, list_items};
+use crate::setting::{Setting, ValueType, field};
+use crate::topic_settings::{PARTITION_COUNT, REPLICA_COUNT};
+
+type Target = BrokerConfig;
+
+#[rustfmt::skip]
+pub(crate) static SETTINGS: &[Setting<Target>] = &[
+    field!("node.id", node_id, Whole(0, INT_MAX),
+        "This node's number in the cluster."),
+    field!("data.dir", data_dir, Directory,
+        "Where the node keeps its data. A relative path starts at the working directory."),
+    field!("listen", listen, Address::Local,
+        "The address for Kafka clients."),
+    field!("advertise", advertise, Optional("", Address::Reachable),
+        "The address that clients are told to connect to, if it is not `listen`."),
+    field!("http.listen", http_listen, Optional("off", Address::Local),
+        "Kept for the HTTP listener, which does not exist yet. An address only earns a warning."),
+    field!("rack", rack, Optional("", Label),
+        "The rack or zone of this node."),
+    field!("peer.listen", peer_listen, Optional("", Address::Local),
+        "The address for other nodes, if it is not this node's entry in `peers`."),
+    field!("peers", peers, Peers,
+        "The nodes of the cluster, as `ID@HOST:PORT`. Without any, the node is a cluster of one."),
+    field!("num.partitions", num_partitions, PARTITION_COUNT,
+        "The partition count of a topic that is created without one."),
+    field!("default.replication.factor", default_replication_factor, Optional("", REPLICA_COUNT),
+        "The replica count of a topic that is created without one. Unset, it is 3, or all nodes if there are fewer."),
+    field!("auto.create.topics.enable", auto_create_topics, Flag,
+        "Whether a client may create a topic just by asking for its metadata."),
+    field!("group.initial.rebalance.delay.ms", group_initial_rebalance_delay, Millis(Whole(0, INT_MAX)),
+        "How long an empty group waits for more members before its first assignment."),
+    field!("group.min.session.timeout.ms", group_min_session_timeout, Millis(Whole(0, INT_MAX)),
+        "The shortest session timeout that a group member may ask for."),
+    field!("group.max.session.timeout.ms", group_max_session_timeout, Millis(Whole(1, INT_MAX)),
+        "The longest session timeout that a group member may ask for."),
+    field!("offset.metadata.max.bytes", offset_metadata_max_bytes, Whole(0, INT_MAX),
+        "The most metadata that a committed offset may carry."),
+    field!("socket.request.max.bytes", max_request_bytes, Whole(1024, INT_MAX),
+        "The largest request. A larger one closes its connection."),
+    field!("log.retention.check.interval.ms", retention_check_interval, Millis(Whole(1, INT_MAX)),
+        "How often partitions are held against their retention limits."),
+    field!("move.bytes.per.second", move_bytes_per_second, Whole(1, i64::MAX),
+        "The rate to which each node limits the copying of replicas that move."),
+    field!("producer.client.ids", producer_client_ids, Pattern,
+        "A regular expression. Clients whose id it matches are shown a steady partition count for dynamic topics."),
+];
+
+/// Broker settings that give every topic a default: the broker's name for it, then the topic's.
+pub(crate) static TOPIC_DEFAULTS: &[(&str, &str)] = &[
+    ("durability", "durability"),
+    ("log.cleanup.policy", "cleanup.policy"),
+    ("log.retention.ms", "retention.ms"),
+    ("log.retention.bytes", "retention.bytes"),
+    ("log.segment.bytes", "segment.bytes"),
+    ("log.roll.ms", "segment.ms"),
+    ("message.max.bytes", "max.message.bytes"),
+    ("log.message.timestamp.type", "message.timestamp.type"),
+];
+
+/// Kafka's other names for a setting, with what to multiply the value by.
+pub(crate) static ALIASES: &[(&str, &str, i64)] = &[
+    ("broker.id", "node.id", 1),
+    ("broker.rack", "rack", 1),
+    ("log.retention.minutes", "log.retention.ms", 60_000),
+    ("log.retention.hours", "log.retention.ms", 3_600_000),
+    ("log.roll.hours", "log.roll.ms", 3_600_000),
+];
+
+/// Kafka's settings whose job one of ours does, but with values of another form.
+pub(crate) static COUNTERPARTS: &[(&str, &str)] = &[
+    ("log.dir", "data.dir"),
+    ("log.dirs", "data.dir"),
+    ("listeners", "listen"),
+    ("advertised.listeners", "advertise"),
+    ("controller.quorum.voters", "peers"),
+];
+
+pub(crate) fn names() -> impl Iterator<Item = &'static str> {
+    let own = SETTINGS.iter().map(|setting| setting.name);
+    own.chain(TOPIC_DEFAULTS.iter().map(|(name, _)| *name)).chain(ALIASES.iter().map(|(name, ..)| *name))
+}
+
+enum Address {
+    /// To listen on.
+    Local,
+    /// For others to connect to.
+    Reachable,
+}
+
+impl Codec<HostPort> for Address {
+    fn wanted(&self) -> String {
+        match self {
+            Self::Local => "HOST:PORT, such as 127.0.0.1:9092 or [::1]:9092".to_owned(),
+            Self::Reachable => "a HOST:PORT that others can connect to, such as broker-1:9092".to_owned(),
+        }
+    }
+    fn parse(&self, text: &str) -> Option<HostPort> {
+        HostPort::parse(text)
+            .filter(|address| matches!(self, Self::Local) || (address.port != 0 && !address.is_wildcard()))
+    }
+    fn show(&self, address: &HostPort) -> String {
+        address.to_string()
+    }
+}
+
+struct Peers;
+
+impl Codec<BTreeMap<i32, HostPort>> for Peers {
+    fn value_type(&self) -> ValueType {
+        ValueType::List
+    }
+
+    fn wanted(&self) -> String {
+        "a list of ID@HOST:PORT that the nodes can connect to, with no id or address twice".to_owned()
+    }
+
+    fn parse(&self, text: &str) -> Option<BTreeMap<i32, HostPort>> {
+        let mut peers = BTreeMap::new();
+        for item in list_items(text) {
+            let (id, address) = item.split_once('@')?;
+            let id = id.trim().parse().ok().filter(|&id| id >= 0)?;
+            let address = Address::Reachable.parse(address)?;
+            if peers.values().any(|other| *other == address) || peers.insert(id, address).is_some() {
+                return None;
+            }
+        }
+        Some(peers)
+    }
+
+    fn show(&self, peers: &BTreeMap<i32, HostPort>) -> String {
+        peers.iter().map(|(id, address)| format!("{id}@{address}")).collect::<Vec<_>>().join(",")
+    }
+}
+
+struct Directory;
+
+impl Codec<PathBuf> for Directory {
+    fn wanted(&self) -> String {
+        "the path of a directory".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<PathBuf> {
+        Label.parse(text).map(PathBuf::from)
+    }
+    fn show(&self, path: &PathBuf) -> String {
+        path.display().to_string()
+    }
+}
+
+struct Label;
+
+impl Codec<String> for Label {
+    fn wanted(&self) -> String {
+        "one line of text".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<String> {
+        (!text.is_empty() && !text.contains(char::is_control)).then(|| text.to_owned())
+    }
+    fn show(&self, label: &String) -> String {
+        label.clone()
+    }
+}
+
+struct Pattern;
+
+impl Codec<ClientIdPattern> for Pattern {
+    fn wanted(&self) -> String {
+        "a regular expression, or empty to match no client".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<ClientIdPattern> {
+        ClientIdPattern::new(text)
+    }
+    fn show(&self, pattern: &ClientIdPattern) -> String {
+        pattern.as_str().to_owned()
+    }
+}
