@@ -62,9 +62,7 @@ pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
     let mut topics = BTreeMap::<&str, TopicTable>::new();
     for entry in &entries {
         let written = entry.path.join(".");
-        // Kafka's `log.retention.ms`, unquoted, looks like the setting `ms` of a topic `retention`.
-        let names_broker_setting =
-            !entry.value.is_table() && broker_settings::names().any(|name| name == dotted(&written));
+        let names_broker_setting = resembles_broker_setting(entry);
         let outcome = match entry.path[..] {
             ["log"] if entry.value.is_table() => Ok(()),
             ["log", topic, ref keys @ ..] if !names_broker_setting && (entry.value.is_table() || !keys.is_empty()) => {
@@ -86,6 +84,14 @@ pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
         config.topics.insert(name.to_owned(), topic);
     }
     Ok((config, lines))
+}
+
+/// Kafka's `log.retention.ms`, unquoted, looks like the setting `ms` of a topic `retention`.
+fn resembles_broker_setting(entry: &Entry) -> bool {
+    let name = dotted(&entry.path.join("."));
+    let within_topic = dotted(&entry.path.get(2..).unwrap_or_default().join("."));
+    let is_near = |known: &str| known.len().abs_diff(name.len()) <= 2 && strsim::damerau_levenshtein(known, &name) <= 2;
+    !entry.value.is_table() && !topic_keys().any(|key| key == within_topic) && broker_settings::names().any(is_near)
 }
 
 // The parser limits nesting, and with it this recursion.
