@@ -1,0 +1,3 @@
+//! The Kafka listener.
+
+pub mod guard;
