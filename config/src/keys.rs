@@ -10,6 +10,8 @@ use crate::setting::{MAX_VALUE_BYTES, ValueType};
 use crate::text_file;
 
 const MAX_SAMPLE_BYTES: u64 = 64 << 20;
+/// The longest boundary that a key range may have.
+const MAX_KEY_BYTES: usize = 1024;
 
 /// Where a topic's key space is cut at creation.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -80,7 +82,8 @@ pub fn guard_keys_from_sample(path: &Path, partitions: Option<i32>) -> Result<St
     };
     let mut weights = BTreeMap::<Vec<u8>, usize>::new();
     for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
-        let key = parse_key(line.trim()).map_err(|error| error.in_file(path, Some(index + 1)))?;
+        let mut key = parse_key(line.trim()).map_err(|error| error.in_file(path, Some(index + 1)))?;
+        key.truncate(MAX_KEY_BYTES);
         *weights.entry(key).or_default() += 1;
     }
     if weights.len() < shares {
@@ -118,7 +121,7 @@ impl Codec<GuardKeys> for KeyList {
     }
 
     fn wanted(&self) -> String {
-        format!("\"uniform\" or a list of keys, none empty, {MAX_VALUE_BYTES} bytes in all, with \\xNN for odd bytes")
+        format!("\"uniform\" or a list of keys, each of 1 to {MAX_KEY_BYTES} bytes and {MAX_VALUE_BYTES} in all")
     }
 
     fn parse(&self, text: &str) -> Option<GuardKeys> {
@@ -131,7 +134,7 @@ impl Codec<GuardKeys> for KeyList {
         if text.starts_with('@') {
             return None;
         }
-        let parse = |item: &str| parse_key(item.trim()).ok().filter(|key| !key.is_empty());
+        let parse = |item: &str| parse_key(item.trim()).ok().filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
         let mut keys = text.split(',').map(parse).collect::<Option<Vec<_>>>()?;
         keys.sort();
         keys.dedup();

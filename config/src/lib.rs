@@ -30,3 +30,6 @@ pub use topic::{
 
 /// The most partitions that any setting may ask for in one topic.
 pub const MAX_PARTITIONS: u32 = 100_000;
+
+#[cfg(test)]
+mod manual;
