@@ -1,1 +1,29 @@
+//! Everything Anabranch keeps on disk: record batches, the segment log of a partition, small atomic files and the
+//! store of applied state. All of it is synchronous. docs/on-disk-format.md describes the bytes.
 
+#![forbid(unsafe_code)]
+
+pub mod batch;
+mod capsule;
+pub mod disk;
+mod error;
+pub mod log;
+pub mod small_file;
+pub mod store;
+
+pub use batch::{Batch, BatchBuilder, BatchError, Codec, Record, Records};
+pub use disk::{Disk, DiskFile, LossyDisk, RealDisk};
+pub use error::StorageError;
+pub use log::{Checkpoint, Entry, EntryId, Log, Recovered, SegmentInfo, Slice, SyncJob, TimedOffset, retention};
+pub use store::{Store, Table};
+
+/// Where a client sees a record, within one partition.
+pub type Offset = i64;
+
+/// The fixed-size field at `at`, which the caller knows to lie within `bytes`.
+#[inline]
+fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let mut field = [0; N];
+    field.copy_from_slice(&bytes[at..at + N]);
+    field
+}

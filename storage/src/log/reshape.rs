@@ -1,0 +1,130 @@
+//! Adding and removing segments. Each step is synced before the next, so that a crash anywhere leaves a log that opens.
+//!
+//! An index file always goes before its data file: one found alone proves that a segment was lost.
+
+use std::io::IoSlice;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::index_file::IndexFile;
+use super::segment::Segment;
+use super::sync::ActiveFile;
+use super::{Checkpoint, Log};
+use crate::error::{IoContext, Result, StorageError};
+use crate::{DiskFile, small_file};
+
+impl Log {
+    /// Seals the active segment and starts one whose header holds `state`, the owner's state after
+    /// [`last`](Self::last). Does nothing if the active one has no entries. Blocks.
+    pub fn roll(&mut self, state: Bytes) -> Result<()> {
+        if !self.active_segment().has_entries() {
+            return Ok(());
+        }
+        self.checkpoint_job(state.clone(), None).run()?;
+        let start = Checkpoint { last: self.last(), next_offset: self.next_offset(), state };
+        let (segment, header) = Segment::new(&self.dir, self.active_segment().name.generation, &start)?;
+        let file = self.disk.create(&segment.path).during("create", &segment.path)?;
+        let written = file.write_all_at(&mut [IoSlice::new(&header)], 0).during("write", &segment.path);
+        if written.is_err() {
+            // As on a full disk. The old segment can carry on only once no later one can turn up after a crash.
+            _ = self.active.fatal(self.remove_durably([segment.path.clone()]));
+            return written;
+        }
+        self.active.fatal(file.sync().during("sync", &segment.path).and_then(|()| self.sync_dir()))?;
+        self.active_segment_mut().seal();
+        self.segments.push(segment);
+        self.activate(file);
+        Ok(())
+    }
+
+    /// Durably drops the entries after `index`, or all for `None`, and returns the newest checkpoint left. Blocks.
+    pub fn truncate_after(&mut self, index: Option<u64>) -> Result<Checkpoint> {
+        self.active.ensure_sound()?;
+        let next_index = index.map_or(0, |index| index.saturating_add(1)).min(self.active_segment().end.index);
+        let Some(nth) = self.segments.iter().rposition(|segment| segment.first().index <= next_index) else {
+            let cause = format!("entry {next_index} is before the start of the log");
+            return Err(StorageError::refused("truncate", &self.dir, cause));
+        };
+        self.active.cancel_checkpoints();
+        let segment = &self.segments[nth];
+        let file = self.file_of(segment)?;
+        let mut walker = segment.walk(&*file, segment.last_mark(|mark| mark.index <= next_index));
+        walker.skip_to_entry(next_index)?;
+        let end = walker.at;
+        let saved = IndexFile::read(&*self.disk, &self.dir, segment)?.filter(|saved| saved.end.index <= end.index);
+        let (checkpoint, checkpoint_position) = match saved.as_ref().and_then(|s| Some((s.checkpoint()?, s.end))) {
+            Some((checkpoint, at)) => (checkpoint, at.position),
+            None => (self.start_of(nth)?, segment.first().position),
+        };
+
+        self.sync_job().run()?;
+        self.active.fatal(self.cut_files(nth, &*file, end.position, saved.is_some()))?;
+        self.segments.truncate(nth + 1);
+        self.active_segment_mut().cut(end);
+        self.activate(file);
+        self.checkpoint_position = checkpoint_position;
+        self.committed = self.committed.min(index);
+        Ok(checkpoint)
+    }
+
+    /// Makes the nth segment the last, and `size` bytes long.
+    fn cut_files(&self, nth: usize, file: &dyn DiskFile, size: u64, keep_index: bool) -> Result<()> {
+        let outdated = &self.segments[nth + usize::from(keep_index)..];
+        self.remove_durably(outdated.iter().map(|segment| segment.name.index_path(&self.dir)))?;
+        for segment in self.segments[nth + 1..].iter().rev() {
+            self.remove_durably([segment.path.clone()])?;
+        }
+        file.set_size(size).and_then(|()| file.sync()).during("truncate", &self.segments[nth].path)
+    }
+
+    /// Drops everything and starts over after `start`. A crash leaves the old log or the new one. Blocks.
+    pub fn reset(&mut self, start: Checkpoint) -> Result<()> {
+        self.active.ensure_sound()?;
+        self.active.cancel_checkpoints();
+        let generation = self.active_segment().name.generation.checked_add(1);
+        let exhausted = || StorageError::refused("reset", &self.dir, "its generations have run out".into());
+        let (segment, header) = Segment::new(&self.dir, generation.ok_or_else(exhausted)?, &start)?;
+        self.active.fatal(small_file::replace(&*self.disk, &segment.path, &header))?;
+        let file = self.active.fatal(self.disk.open(&segment.path).during("open", &segment.path))?;
+        let old = std::mem::replace(&mut self.segments, vec![segment]);
+        self.activate(file);
+        (self.start, self.committed) = (start, None);
+        self.remove_durably(old.into_iter().flat_map(|segment| [segment.name.index_path(&self.dir), segment.path]))
+    }
+
+    /// Deletes the sealed segments that hold nothing after `through_index`. Blocks.
+    pub fn purge(&mut self, through_index: u64) -> Result<()> {
+        while self.segments.len() > 1 && self.segments[0].end.index <= through_index.saturating_add(1) {
+            let start = self.start_of(1)?;
+            let oldest = &self.segments[0];
+            self.remove_durably([oldest.name.index_path(&self.dir)])?;
+            self.disk.remove_file(&oldest.path).during("remove", &oldest.path)?;
+            self.segments.remove(0);
+            self.start = start;
+            self.sync_dir()?;
+        }
+        Ok(())
+    }
+
+    /// Points writes at `file`, the last segment's, which is wholly durable.
+    fn activate(&mut self, file: Arc<dyn DiskFile>) {
+        self.active.cancel_checkpoints();
+        let segment = self.active_segment();
+        let (path, position) = (segment.path.clone(), segment.first().position);
+        self.active = ActiveFile::new(self.disk.clone(), file, path, true);
+        self.checkpoint_position = position;
+    }
+
+    fn remove_durably(&self, paths: impl IntoIterator<Item = PathBuf>) -> Result<()> {
+        for path in paths {
+            self.disk.remove_file(&path).during("remove", &path)?;
+        }
+        self.sync_dir()
+    }
+
+    fn sync_dir(&self) -> Result<()> {
+        self.active.fatal(self.disk.sync_dir(&self.dir).during("sync", &self.dir))
+    }
+}
