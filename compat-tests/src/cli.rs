@@ -38,7 +38,7 @@ pub struct Partition {
     pub state: String,
     pub start: Option<String>,
     pub end: Option<String>,
-    pub parent_count: usize,
+    pub parents: Vec<i32>,
 }
 
 impl Partition {
@@ -85,13 +85,14 @@ impl Broker {
     #[track_caller]
     pub fn partitions(&self, topic: &str) -> Vec<Partition> {
         let description = self.cli(&["topic", "describe", topic]);
+        let parent_id = |parent: &Value| Some(parent["partition"].as_i64()? as i32);
         let parse = |entry: &Value| {
             Some(Partition {
                 id: entry["id"].as_i64()? as i32,
                 state: entry["state"].as_str()?.to_owned(),
                 start: entry.get("start")?.as_str().map(str::to_owned),
                 end: entry.get("end")?.as_str().map(str::to_owned),
-                parent_count: entry["parents"].as_array()?.len(),
+                parents: entry["parents"].as_array()?.iter().map(parent_id).collect::<Option<_>>()?,
             })
         };
         let parsed = description["partitions"].as_array().and_then(|entries| entries.iter().map(parse).collect());

@@ -13,6 +13,8 @@ mod broker;
 mod cli;
 mod client;
 mod cluster;
+pub mod history;
+pub mod load;
 mod port;
 mod process;
 pub mod requests;

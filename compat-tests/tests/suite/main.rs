@@ -1,4 +1,7 @@
 //! Every black-box test, in one binary because linking is slow. One module per subject.
 
+mod bombs;
+mod dynamic;
 mod protocol;
+mod recovery;
 mod support;

@@ -107,8 +107,10 @@ fn a_waiting_fetch_returns_once_its_partitions_together_have_the_minimum() {
 
 #[test]
 fn a_fetch_with_an_error_or_no_minimum_does_not_wait() {
-    let (_broker, mut client, topic) = one_partition();
-    for request in [long_poll(&topic, &[(0, 0), (1, 0)], 1), long_poll(&topic, &[(0, 7)], 1)] {
+    let broker = broker();
+    let mut client = broker.client();
+    let topic = new_topic(&mut client, 2, &[]);
+    for request in [long_poll(&topic, &[(0, 0), (1, 7)], 1), long_poll(&topic, &[(2, 0)], 1)] {
         assert_ne!(only(client.call(FETCH, &request).responses).partitions.last().unwrap().error_code, 0);
     }
     assert_eq!(batch_counts(&mut client, &long_poll(&topic, &[(0, 0)], 0)), [0]);

@@ -5,7 +5,7 @@ use compat_tests::batch::{Batch, Producer};
 use compat_tests::requests::*;
 use kafka_protocol::ResponseError::{self, *};
 
-use super::{await_kafka_leaders, broker, new_topic, one_partition, options, start};
+use super::{against_kafka, await_kafka_leaders, broker, new_topic, one_partition, options, start};
 
 /// The producer's batch of this number. Each has two records.
 fn batch(producer: Producer, number: i32) -> Batch {
@@ -18,8 +18,8 @@ fn refusal(client: &mut Client, topic: &str, batch: &Batch) -> Option<ResponseEr
     error(reply.error_code)
 }
 
-fn assert_last_five_are_remembered(client: &mut Client, topic: &str, producer: Producer, sent: i32) {
-    for number in sent - 5..sent {
+fn assert_remembered(client: &mut Client, topic: &str, producer: Producer, sent: i32, last: i32) {
+    for number in sent - last..sent {
         assert_eq!(client.produce(topic, 0, &batch(producer, number)), 2 * i64::from(number));
     }
     assert_eq!(client.offset_at(topic, 0, LATEST), 2 * i64::from(sent));
@@ -32,7 +32,7 @@ fn a_resend_of_any_of_the_last_five_batches_gets_its_first_offset_and_stores_not
     for number in 0..7 {
         client.produce(&topic, 0, &batch(producer, number));
     }
-    assert_last_five_are_remembered(&mut client, &topic, producer, 7);
+    assert_remembered(&mut client, &topic, producer, 7, 5);
     let forgotten = refusal(&mut client, &topic, &batch(producer, 0));
     assert!(matches!(forgotten, Some(OutOfOrderSequenceNumber | DuplicateSequenceNumber)), "{forgotten:?}");
     assert_eq!(client.offset_at(&topic, 0, LATEST), 14);
@@ -54,7 +54,8 @@ fn resends_are_known_and_producer_ids_stay_fresh_after_a_stop_and_after_a_kill()
         broker.restart();
         let mut client = broker.client();
         await_kafka_leaders(&mut client, &topic, 1);
-        assert_last_five_are_remembered(&mut client, &topic, producer, 6 * (round + 1));
+        // Kafka's snapshot of a producer has only its last batch.
+        assert_remembered(&mut client, &topic, producer, 6 * (round + 1), if against_kafka() { 1 } else { 5 });
         let fresh = client.new_producer().id;
         assert!(!ids.contains(&fresh), "producer id {fresh} was given out twice");
         ids.push(fresh);
