@@ -1,0 +1,105 @@
+//! Turns samples into Markdown tables of medians, spreads and ratios.
+
+use std::fs;
+
+use crate::plan::BASELINE;
+use crate::run::Sample;
+
+struct Column {
+    title: &'static str,
+    decimals: usize,
+    with_ratio: bool,
+    value: fn(&Sample) -> Option<f64>,
+}
+
+const COLUMNS: [Column; 7] = [
+    Column { title: "write MB/s", decimals: 0, with_ratio: true, value: |s| s.write_mb_per_second },
+    Column { title: "read MB/s", decimals: 0, with_ratio: true, value: |s| s.read_mb_per_second },
+    Column { title: "p50 ms", decimals: 2, with_ratio: false, value: |s| s.p50_ms },
+    Column { title: "p99 ms", decimals: 2, with_ratio: true, value: |s| s.p99_ms },
+    Column { title: "broker CPU s", decimals: 2, with_ratio: true, value: |s| Some(s.broker_cpu_seconds) },
+    Column { title: "peak resident MB", decimals: 0, with_ratio: true, value: |s| Some(s.peak_resident_mb) },
+    Column { title: "client CPU s", decimals: 2, with_ratio: false, value: |s| Some(s.client_cpu_seconds) },
+];
+
+pub fn preamble(runs: u32) -> String {
+    let field = |file: &str, name: &str| {
+        let text = fs::read_to_string(file).unwrap_or_default();
+        let line = text.lines().find(|line| line.starts_with(name)).and_then(|line| line.split_once(':'));
+        line.map_or("unknown", |(_, value)| value.trim()).to_owned()
+    };
+    let cores = std::thread::available_parallelism().map_or(0, usize::from);
+    let (processor, memory) = (field("/proc/cpuinfo", "model name"), field("/proc/meminfo", "MemTotal"));
+    format!(
+        "Machine: {cores} cores of {processor}, {memory} of memory, shared by broker and client.\n\
+         Runs of each: {runs}. Cells show the median (lowest-highest); × is the ratio of medians to `{BASELINE}`."
+    )
+}
+
+/// One row per broker. Columns that the load does not measure are left out.
+pub fn table(rows: &[(&str, Vec<Sample>)]) -> String {
+    let baseline = rows.iter().find(|(name, _)| *name == BASELINE).filter(|_| rows.len() > 1);
+    let mut columns: Vec<Vec<String>> = vec![titled("broker", rows.iter().map(|(name, _)| name.to_string()))];
+    for column in &COLUMNS {
+        let spread = |samples: &[Sample]| Spread::of(samples.iter().filter_map(column.value).collect());
+        let Some(spreads) = rows.iter().map(|(_, samples)| spread(samples)).collect::<Option<Vec<_>>>() else {
+            continue;
+        };
+        columns.push(titled(column.title, spreads.iter().map(|spread| spread.text(column.decimals))));
+        if let Some(base) = baseline.and_then(|(_, samples)| spread(samples)).filter(|_| column.with_ratio) {
+            columns.push(titled("×", spreads.iter().map(|spread| format!("{:.2}", spread.median / base.median))));
+        }
+    }
+    let widths = columns.iter().map(|cells| cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0));
+    let widths: Vec<usize> = widths.collect();
+    let line = |cells: Vec<String>| format!("| {} |", cells.join(" | "));
+    let row =
+        |nth: usize| columns.iter().zip(&widths).map(|(cells, &width)| format!("{:width$}", cells[nth])).collect();
+    let mut lines: Vec<String> = (0..=rows.len()).map(|nth| line(row(nth))).collect();
+    lines.insert(1, line(widths.iter().map(|&width| "-".repeat(width)).collect()));
+    lines.join("\n")
+}
+
+fn titled(title: &str, cells: impl Iterator<Item = String>) -> Vec<String> {
+    std::iter::once(title.to_owned()).chain(cells).collect()
+}
+
+struct Spread {
+    median: f64,
+    /// Lowest and highest, if there was more than one run.
+    range: Option<(f64, f64)>,
+}
+
+impl Spread {
+    fn of(mut values: Vec<f64>) -> Option<Spread> {
+        values.sort_by(f64::total_cmp);
+        let last = values.len().checked_sub(1)?;
+        let median = (values[last / 2] + values[values.len() / 2]) / 2.0;
+        Some(Spread { median, range: (last > 0).then_some((values[0], values[last])) })
+    }
+
+    fn text(&self, decimals: usize) -> String {
+        let range = self.range.map(|(lowest, highest)| format!(" ({lowest:.decimals$}-{highest:.decimals$})"));
+        format!("{:.decimals$}{}", self.median, range.unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_has_medians_spreads_and_ratios_of_what_was_measured() {
+        let samples = |cpu: &[f64], peak_resident_mb| {
+            let sample = |&broker_cpu_seconds| Sample { broker_cpu_seconds, peak_resident_mb, ..Sample::default() };
+            cpu.iter().map(sample).collect::<Vec<_>>()
+        };
+        let text = table(&[("kafka", samples(&[9.0, 4.0, 5.0], 1000.0)), ("ours", samples(&[2.0, 1.0], 50.0))]);
+        let expected = "\
+            | broker | broker CPU s     | ×    | peak resident MB | ×    | client CPU s     |\n\
+            | ------ | ---------------- | ---- | ---------------- | ---- | ---------------- |\n\
+            | kafka  | 5.00 (4.00-9.00) | 1.00 | 1000 (1000-1000) | 1.00 | 0.00 (0.00-0.00) |\n\
+            | ours   | 1.50 (1.00-2.00) | 0.30 | 50 (50-50)       | 0.05 | 0.00 (0.00-0.00) |";
+        assert_eq!(text, expected);
+    }
+}
