@@ -1,1 +1,15 @@
-pub mod net;
+//! Anabranch: a Kafka-compatible broker whose topics split when hot and merge when cold.
+
+mod admin;
+mod api;
+mod broker;
+mod clock;
+mod cluster;
+mod codec;
+mod data_dir;
+mod error;
+mod hooks;
+mod net;
+mod partition;
+mod ranges;
+pub mod server;

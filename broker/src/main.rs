@@ -1,1 +1,3 @@
-fn main() {}
+fn main() -> anyhow::Result<()> {
+    anabranch::server::run(anabranch_config::BrokerConfig::default())
+}

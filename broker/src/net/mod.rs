@@ -1,3 +1,6 @@
-//! The Kafka listener.
+//! The Kafka listener: framing, the check of a request's counts, and replies in request order.
 
+pub mod connection;
+pub mod frames;
 pub mod guard;
+pub mod response;

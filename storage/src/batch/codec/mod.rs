@@ -7,6 +7,7 @@ mod zstd;
 
 use std::cell::Cell;
 
+use super::layout::{ATTRIBUTES_AT, CODEC_MASK};
 use super::{BatchError, MAX_INFLATED_BYTES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +20,11 @@ pub enum Codec {
 }
 
 impl Codec {
+    /// The codec that a batch's header names, before anything about the batch has been checked.
+    pub fn of_header(batch: &[u8]) -> Option<Codec> {
+        Self::from_id(u16::from_be_bytes(*batch.get(ATTRIBUTES_AT..)?.first_chunk()?) & CODEC_MASK)
+    }
+
     pub(super) fn from_id(id: u16) -> Option<Codec> {
         [Codec::None, Codec::Gzip, Codec::Snappy, Codec::Lz4, Codec::Zstd].get(usize::from(id)).copied()
     }

@@ -1,0 +1,153 @@
+//! The private request by which the command line talks to any node, over the Kafka listener.
+//!
+//! A request is Kafka's version 1 header with [`API_KEY`] and no client id, then an [`AdminRequest`] as JSON. A reply is
+//! the correlation id, then a `Result<AdminReply, ApiError>` as JSON. Keys are text, as `format_key` writes them.
+
+pub mod cluster;
+pub mod topics;
+
+use std::io;
+use std::sync::Arc;
+
+use anabranch_config::Overrides;
+use bytes::{BufMut, Bytes};
+use serde::{Deserialize, Serialize};
+
+use crate::api::{Pending, bad_request};
+use crate::broker::Broker;
+use crate::cluster::catalog::NodeId;
+use crate::cluster::controller::ControlRequest;
+use crate::cluster::topics::TopicSpec;
+use crate::error::ApiError;
+use crate::net::response::Response;
+
+/// Far above any key that Kafka will assign.
+pub const API_KEY: i16 = 30_000;
+const HEADER_BYTES: usize = 10;
+const MAX_REQUEST_BYTES: usize = 2 * 1024 * 1024;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AdminRequest {
+    CreateTopic {
+        name: String,
+        partitions: Option<i32>,
+        replicas: Option<u16>,
+        settings: Overrides,
+    },
+    ListTopics,
+    DescribeTopic {
+        name: String,
+    },
+    DeleteTopic {
+        name: String,
+    },
+    SplitAt {
+        name: String,
+        key: String,
+    },
+    /// The broker chooses the key.
+    SplitPartition {
+        name: String,
+        partition: i32,
+    },
+    Merge {
+        name: String,
+        partitions: [i32; 2],
+    },
+    DescribeCluster,
+    /// What would move if these nodes were added and removed.
+    Plan {
+        add: Vec<cluster::NewNode>,
+        remove: Vec<NodeId>,
+    },
+    RemoveNode {
+        node: NodeId,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AdminReply {
+    Done,
+    Topics(Vec<topics::TopicSummary>),
+    /// Also answers a create, split or merge, with the topic as it is afterwards.
+    Topic(Box<topics::TopicDescription>),
+    Cluster(cluster::ClusterDescription),
+    Plan(cluster::Plan),
+}
+
+/// The whole frame for a request, size included.
+pub fn request_frame(request: &AdminRequest) -> Vec<u8> {
+    let body = serde_json::to_vec(request).expect("our own types always encode");
+    let mut frame = Vec::new();
+    frame.put_u32((HEADER_BYTES + body.len()) as u32);
+    frame.put_i16(API_KEY);
+    frame.put_i16(0); // version
+    frame.put_i32(0); // correlation id
+    frame.put_i16(-1); // client id
+    frame.put_slice(&body);
+    frame
+}
+
+pub fn start(broker: Arc<Broker>, frame: Bytes) -> io::Result<Pending> {
+    let Some((&[_, _, 0, 0, c0, c1, c2, c3, 0xff, 0xff], body)) = frame.split_first_chunk::<HEADER_BYTES>() else {
+        return Err(bad_request("an admin request has a header of another version"));
+    };
+    let request = match body.len() {
+        0..=MAX_REQUEST_BYTES => {
+            serde_json::from_slice(body).map_err(|error| format!("this broker cannot read the request: {error}"))
+        }
+        _ => Err(format!("an admin request may have at most {MAX_REQUEST_BYTES} bytes")),
+    };
+    Ok(Pending::alone(async move {
+        let reply = async { carry_out(&broker, request.map_err(ApiError::invalid)?).await }.await;
+        let mut response = Response::new(i32::from_be_bytes([c0, c1, c2, c3]), false);
+        serde_json::to_writer((&mut response.bytes).writer(), &reply)?;
+        Ok(response)
+    }))
+}
+
+async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminReply, ApiError> {
+    let (name, change) = match request {
+        AdminRequest::ListTopics => return Ok(AdminReply::Topics(topics::list(&broker.catalog()))),
+        AdminRequest::DescribeCluster => return Ok(AdminReply::Cluster(cluster::describe(broker))),
+        AdminRequest::Plan { add, remove } => {
+            return cluster::plan(&broker.catalog(), add, remove).map(AdminReply::Plan);
+        }
+        AdminRequest::RemoveNode { node } => {
+            return broker.control(ControlRequest::RemoveNode(node)).await.map(|_| AdminReply::Done);
+        }
+        AdminRequest::DeleteTopic { name } => {
+            let topic = topics::find(broker, &name)?.id;
+            return broker.control(ControlRequest::DeleteTopic(topic)).await.map(|_| AdminReply::Done);
+        }
+        AdminRequest::DescribeTopic { name } => (name, None),
+        AdminRequest::CreateTopic { name, partitions, replicas, settings } => {
+            let spec = TopicSpec {
+                name: name.clone(),
+                partitions,
+                replication_factor: replicas,
+                assignments: Vec::new(),
+                overrides: settings,
+            };
+            (name, Some(ControlRequest::CreateTopic { spec, validate_only: false }))
+        }
+        AdminRequest::SplitAt { name, key } => {
+            let split = topics::split_at(&*topics::find(broker, &name)?, &key)?;
+            (name, Some(split))
+        }
+        AdminRequest::SplitPartition { name, partition } => {
+            let split = topics::split_in_half(broker, &*topics::find(broker, &name)?, partition).await?;
+            (name, Some(split))
+        }
+        AdminRequest::Merge { name, partitions } => {
+            let topic = topics::find(broker, &name)?.id;
+            (name, Some(ControlRequest::Merge { topic, partitions }))
+        }
+    };
+    if let Some(change) = change {
+        broker.control(change).await?;
+    }
+    Ok(AdminReply::Topic(Box::new(topics::describe(broker, &*topics::find(broker, &name)?).await)))
+}

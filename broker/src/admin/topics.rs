@@ -1,0 +1,144 @@
+//! Topics as the command line shows them, and its ways of asking for a split.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anabranch_config::{Overrides, PartitioningMode, parse_key};
+use anabranch_storage::Offset;
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::broker::Broker;
+use crate::cluster::catalog::{Catalog, NodeId, Topic};
+use crate::cluster::controller::ControlRequest;
+use crate::cluster::messages::{PeerReply, PeerRequest};
+use crate::error::ApiError;
+use crate::ranges::change::active_range;
+use crate::ranges::cut::ranges_of;
+use crate::ranges::lineage::{Parent, SlotState};
+use crate::ranges::sample;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopicSummary {
+    pub name: String,
+    pub mode: String,
+    pub partitions: i32,
+    /// Those that take new records.
+    pub active: usize,
+    pub replicas: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TopicDescription {
+    pub name: String,
+    pub id: Uuid,
+    pub mode: String,
+    /// The number of splits and merges so far.
+    pub generation: u64,
+    /// The partition count that pinned producers see.
+    pub pinned_count: Option<i32>,
+    pub settings: Overrides,
+    pub partitions: Vec<PartitionDescription>,
+    /// Client ids that have written while the partition count could still grow, since their node started.
+    pub unpinned_producers: BTreeSet<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PartitionDescription {
+    pub id: i32,
+    /// `active`, `sealed` or `free`.
+    pub state: String,
+    /// `None` is unbounded. In a hashed key space, bounds are 64-bit hashes in hexadecimal.
+    pub start: Option<String>,
+    pub end: Option<String>,
+    pub leader: Option<NodeId>,
+    pub replicas: Vec<NodeId>,
+    pub in_sync: Vec<NodeId>,
+    pub parents: Vec<Parent>,
+    pub sealed_at: Option<Offset>,
+}
+
+pub fn find(broker: &Broker, name: &str) -> Result<Arc<Topic>, ApiError> {
+    broker.catalog().topic(name).cloned().ok_or_else(|| ApiError::unknown_topic(name))
+}
+
+fn mode(topic: &Topic) -> String {
+    match (&topic.ranges, topic.config.mode) {
+        (None, _) => "static",
+        (_, PartitioningMode::Guarded) => "guarded",
+        _ => "dynamic",
+    }
+    .to_owned()
+}
+
+pub fn list(catalog: &Catalog) -> Vec<TopicSummary> {
+    let summaries = catalog.topics().map(|topic| TopicSummary {
+        name: topic.name.clone(),
+        mode: mode(topic),
+        partitions: topic.partition_count(),
+        active: topic.ranges.as_ref().map_or(topic.partition_count() as usize, |map| map.active().len()),
+        replicas: topic.partitions.first().map_or(0, |placement| placement.goal().len()),
+    });
+    summaries.collect()
+}
+
+pub async fn describe(broker: &Arc<Broker>, topic: &Topic) -> TopicDescription {
+    let catalog = broker.catalog();
+    let answers =
+        join_all(catalog.nodes.keys().map(|node| broker.call(*node, PeerRequest::UnpinnedProducers(topic.id)))).await;
+    let unpinned = answers
+        .into_iter()
+        .flat_map(|answer| if let Ok(PeerReply::ClientIds(ids)) = answer { ids } else { Vec::new() });
+    TopicDescription {
+        name: topic.name.clone(),
+        id: topic.id,
+        mode: mode(topic),
+        generation: topic.ranges.as_ref().map_or(0, |map| map.generation),
+        pinned_count: topic.ranges.as_ref().map(|map| map.pinned_count),
+        settings: topic.overrides.clone(),
+        partitions: (0..topic.partition_count())
+            .map(|partition| describe_partition(broker, topic, partition))
+            .collect(),
+        unpinned_producers: unpinned.collect(),
+    }
+}
+
+fn describe_partition(broker: &Broker, topic: &Topic, id: i32) -> PartitionDescription {
+    let slot = topic.ranges.as_ref().and_then(|map| map.slot(id));
+    let range = slot.and_then(|slot| slot.range());
+    let show = |point: &bytes::Bytes| topic.ranges.as_ref().map(|map| map.space.show(point));
+    let (state, sealed_at) = match slot.map(|slot| &slot.state) {
+        None | Some(SlotState::Active(_)) => ("active", None),
+        Some(SlotState::Sealed { end, .. }) => ("sealed", Some(*end)),
+        Some(SlotState::Free) => ("free", None),
+    };
+    let leader = broker.leaders.get(topic.log(id));
+    PartitionDescription {
+        id,
+        state: state.to_owned(),
+        start: range.map(|range| &range.start).filter(|start| !start.is_empty()).and_then(show),
+        end: range.and_then(|range| range.end.as_ref()).and_then(show),
+        leader: leader.as_ref().map(|leader| leader.node),
+        replicas: topic.partitions[id as usize].replicas.clone(),
+        in_sync: leader.map(|leader| leader.in_sync).unwrap_or_default(),
+        parents: slot.map(|slot| slot.parents.clone()).unwrap_or_default(),
+        sealed_at,
+    }
+}
+
+pub fn split_at(topic: &Topic, key: &str) -> Result<ControlRequest, ApiError> {
+    let point = ranges_of(topic)?.space.boundary_at(&parse_key(key).map_err(ApiError::invalid)?);
+    Ok(ControlRequest::Split { topic: topic.id, points: vec![point] })
+}
+
+/// Splits where the partition's latest records divide evenly.
+pub async fn split_in_half(broker: &Arc<Broker>, topic: &Topic, partition: i32) -> Result<ControlRequest, ApiError> {
+    let range = active_range(ranges_of(topic)?, partition)?;
+    let sample = sample::fetch(broker, topic.log(partition)).await.unwrap_or_default();
+    let too_narrow = || ApiError::invalid(format!("the range of partition {partition} is too narrow to split"));
+    Ok(ControlRequest::Split {
+        topic: topic.id,
+        points: vec![sample::halving_point(range, sample).ok_or_else(too_narrow)?],
+    })
+}

@@ -1,0 +1,27 @@
+//! ApiVersions.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::api_versions_response::ApiVersion;
+use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, ApiVersionsResponse};
+
+use super::{RequestContext, SERVED};
+
+fn advertised() -> impl Iterator<Item = ApiVersion> {
+    SERVED.iter().map(|served| {
+        // librdkafka before 2.11 turns compression off unless Produce starts at 0. Kafka does the same, and refuses 0-2.
+        let min = if served.key == ApiKey::Produce as i16 { 0 } else { *served.versions.start() };
+        ApiVersion::default().with_api_key(served.key).with_min_version(min).with_max_version(*served.versions.end())
+    })
+}
+
+pub async fn handle(_: &RequestContext, _: ApiVersionsRequest) -> ApiVersionsResponse {
+    ApiVersionsResponse::default().with_api_keys(advertised().collect())
+}
+
+/// For a version newer than ours. Sent as version 0, it tells the client which to try instead.
+pub fn unsupported() -> ApiVersionsResponse {
+    let own = advertised().filter(|api| api.api_key == ApiKey::ApiVersions as i16);
+    ApiVersionsResponse::default()
+        .with_error_code(ResponseError::UnsupportedVersion.code())
+        .with_api_keys(own.collect())
+}

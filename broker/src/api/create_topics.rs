@@ -1,0 +1,74 @@
+//! CreateTopics. Answers once every partition has a leader, whatever the request's timeout.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::create_topics_request::CreatableTopic;
+use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
+use kafka_protocol::messages::{CreateTopicsRequest, CreateTopicsResponse};
+
+use super::{RequestContext, repeated};
+use crate::cluster::controller::{ControlReply, ControlRequest};
+use crate::cluster::topics::TopicSpec;
+use crate::error::ApiError;
+
+pub async fn handle(cx: &RequestContext, request: CreateTopicsRequest) -> CreateTopicsResponse {
+    let repeated = repeated(request.topics.iter().map(|topic| &topic.name));
+    let mut results = Vec::new();
+    for topic in request.topics.iter().filter(|topic| !repeated.contains(&topic.name)) {
+        let created = create(cx, topic, request.validate_only).await;
+        results.push(created.unwrap_or_else(refusal).with_name(topic.name.clone()));
+    }
+    results.extend(
+        repeated.into_iter().map(|name| refusal(ApiError::invalid("the topic is named twice")).with_name(name.clone())),
+    );
+    CreateTopicsResponse::default().with_topics(results)
+}
+
+fn refusal(error: ApiError) -> CreatableTopicResult {
+    CreatableTopicResult::default().with_error_code(error.code).with_error_message(error.wire_message())
+}
+
+async fn create(
+    cx: &RequestContext,
+    topic: &CreatableTopic,
+    validate_only: bool,
+) -> Result<CreatableTopicResult, ApiError> {
+    let spec = spec(topic)?;
+    let ControlReply::Created { id, partitions, replication_factor } =
+        cx.broker.control(ControlRequest::CreateTopic { spec, validate_only }).await?
+    else {
+        return Err(ResponseError::UnknownServerError.into());
+    };
+    Ok(CreatableTopicResult::default()
+        .with_error_message(None)
+        .with_topic_id(id)
+        .with_num_partitions(partitions)
+        .with_replication_factor(replication_factor))
+}
+
+fn spec(topic: &CreatableTopic) -> Result<TopicSpec, ApiError> {
+    let partitions = Some(topic.num_partitions).filter(|count| *count != -1);
+    let replication_factor =
+        Some(topic.replication_factor).filter(|factor| *factor != -1).map(|factor| factor.max(0) as u16);
+    if !topic.assignments.is_empty() && (partitions.is_some() || replication_factor.is_some()) {
+        return Err(ApiError::invalid("with assignments, the partition count and the replication factor must be -1"));
+    }
+    let mut assignments: Vec<_> = topic.assignments.iter().collect();
+    assignments.sort_by_key(|assignment| assignment.partition_index);
+    if !assignments.iter().map(|assignment| assignment.partition_index).eq(0..assignments.len() as i32) {
+        return Err(ApiError::new(
+            ResponseError::InvalidReplicaAssignment,
+            "assigned partitions must be numbered from 0 without gaps",
+        ));
+    }
+    let overrides = topic.configs.iter().map(|config| match &config.value {
+        Some(value) => Ok((config.name.to_string(), value.to_string())),
+        None => Err(ApiError::new(ResponseError::InvalidConfig, format!("{} has no value", config.name.as_str()))),
+    });
+    Ok(TopicSpec {
+        name: topic.name.to_string(),
+        partitions,
+        replication_factor,
+        assignments: assignments.iter().map(|each| each.broker_ids.iter().map(|node| node.0).collect()).collect(),
+        overrides: overrides.collect::<Result<_, _>>()?,
+    })
+}

@@ -1,0 +1,37 @@
+//! DeleteTopics, by name or by id.
+
+use kafka_protocol::messages::delete_topics_response::DeletableTopicResult;
+use kafka_protocol::messages::{DeleteTopicsRequest, DeleteTopicsResponse, TopicName};
+use uuid::Uuid;
+
+use super::{RequestContext, partitions, repeated, text};
+use crate::cluster::controller::ControlRequest;
+use crate::error::ApiError;
+
+pub async fn handle(cx: &RequestContext, request: DeleteTopicsRequest) -> DeleteTopicsResponse {
+    let by_name = request.topic_names.iter().map(|name| (Some(name), Uuid::nil()));
+    let mut asked: Vec<_> =
+        by_name.chain(request.topics.iter().map(|topic| (topic.name.as_ref(), topic.topic_id))).collect();
+    let repeated = repeated(asked.iter().copied());
+    asked.retain(|each| !repeated.contains(each));
+    let refusal = |(name, id): (Option<&TopicName>, Uuid), error: ApiError| {
+        let result = DeletableTopicResult::default().with_name(name.cloned()).with_topic_id(id);
+        result.with_error_code(error.code).with_error_message(error.wire_message())
+    };
+    let mut results = Vec::new();
+    for each in asked {
+        results.push(delete(cx, each.0, each.1).await.unwrap_or_else(|error| refusal(each, error)));
+    }
+    results.extend(repeated.into_iter().map(|each| refusal(each, ApiError::invalid("the topic is named twice"))));
+    DeleteTopicsResponse::default().with_responses(results)
+}
+
+async fn delete(cx: &RequestContext, name: Option<&TopicName>, id: Uuid) -> Result<DeletableTopicResult, ApiError> {
+    if name.is_some() != id.is_nil() {
+        return Err(ApiError::invalid("give either a topic's name or its id"));
+    }
+    let catalog = cx.broker.catalog();
+    let topic = partitions::topic(&catalog, name.map_or("", |name| name.as_str()), name.is_none().then_some(id))?;
+    cx.broker.control(ControlRequest::DeleteTopic(topic.id)).await?;
+    Ok(DeletableTopicResult::default().with_name(Some(text(&topic.name).into())).with_topic_id(topic.id))
+}

@@ -1,0 +1,39 @@
+//! DescribeCluster. There are no controller endpoints: any node passes admin requests on.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::describe_cluster_response::DescribeClusterBroker;
+use kafka_protocol::messages::{DescribeClusterRequest, DescribeClusterResponse};
+
+use super::metadata::{cluster_id, controller_id};
+use super::{RequestContext, text};
+
+const BROKER_ENDPOINTS: i8 = 1;
+const CONTROLLER_ENDPOINTS: i8 = 2;
+
+pub async fn handle(cx: &RequestContext, request: DescribeClusterRequest) -> DescribeClusterResponse {
+    let response = DescribeClusterResponse::default();
+    let refusal = match request.endpoint_type {
+        BROKER_ENDPOINTS => None,
+        CONTROLLER_ENDPOINTS => Some(ResponseError::MismatchedEndpointType),
+        _ => Some(ResponseError::UnsupportedEndpointType),
+    };
+    if let Some(refusal) = refusal {
+        return response
+            .with_error_code(refusal.code())
+            .with_error_message(Some(text("only broker endpoints are served")));
+    }
+    let catalog = cx.broker.catalog();
+    let brokers = catalog.nodes.iter().map(|(id, node)| {
+        DescribeClusterBroker::default()
+            .with_broker_id((*id).into())
+            .with_host(text(&node.address.host))
+            .with_port(node.address.port.into())
+            .with_rack(node.rack.as_ref().map(text))
+            .with_is_fenced(!cx.broker.peers.is_live(*id))
+    });
+    response
+        .with_error_message(None)
+        .with_cluster_id(cluster_id(&cx.broker))
+        .with_controller_id(controller_id(&cx.broker))
+        .with_brokers(brokers.filter(|broker| request.include_fenced_brokers || !broker.is_fenced).collect())
+}

@@ -1,0 +1,172 @@
+//! The Kafka requests, one to a file, and the one list that feeds both dispatch and ApiVersions.
+
+mod api_versions;
+mod create_partitions;
+mod create_topics;
+mod delete_topics;
+mod describe_cluster;
+mod fetch;
+mod fetch_encoding;
+mod init_producer_id;
+mod list_offsets;
+mod metadata;
+mod offset_for_leader_epoch;
+mod partitions;
+mod produce;
+
+use std::collections::BTreeSet;
+use std::future::Future;
+use std::io;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use kafka_protocol::messages::{self as wire, ApiKey, RequestHeader};
+use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Message, Request, StrBytes};
+
+use crate::broker::Broker;
+use crate::net::connection::Connection;
+use crate::net::guard;
+use crate::net::response::Response;
+
+pub struct RequestContext {
+    pub broker: Arc<Broker>,
+    pub connection: Arc<Connection>,
+    pub version: i16,
+    pub client_id: StrBytes,
+    correlation_id: i32,
+}
+
+/// A request that has been accepted. An error in place of its reply closes the connection.
+pub struct Pending {
+    pub reply: BoxFuture<'static, io::Result<Option<Response>>>,
+    /// Whether the next request may start before this one is answered.
+    pub overlaps: bool,
+}
+
+impl Pending {
+    /// `reply` runs once all earlier requests have been answered.
+    pub fn alone(reply: impl Future<Output = io::Result<Response>> + Send + 'static) -> Self {
+        Self { reply: reply.map(|response| response.map(Some)).boxed(), overlaps: false }
+    }
+}
+
+struct Served {
+    key: i16,
+    versions: RangeInclusive<i16>,
+    start: fn(RequestContext, Bytes) -> io::Result<Pending>,
+}
+
+/// Serves every version that the protocol crate knows, with a plain `handle` or with the module's own `start`.
+macro_rules! served {
+    ($request:ident, $module:ident) => {
+        served!(
+            $request,
+            start = |cx: RequestContext, request| {
+                Pending::alone(async move { cx.encode(&$module::handle(&cx, request).await) })
+            }
+        )
+    };
+    ($request:ident, start = $start:expr) => {
+        Served {
+            key: wire::$request::KEY,
+            versions: wire::$request::VERSIONS.min..=wire::$request::VERSIONS.max,
+            start: |cx, mut body| {
+                let request = wire::$request::decode(&mut body, cx.version).map_err(bad_request)?;
+                Ok($start(cx, request))
+            },
+        }
+    };
+}
+
+static SERVED: &[Served] = &[
+    served!(ProduceRequest, start = produce::start),
+    served!(FetchRequest, start = fetch::start),
+    served!(ListOffsetsRequest, list_offsets),
+    served!(MetadataRequest, metadata),
+    served!(ApiVersionsRequest, api_versions),
+    served!(CreateTopicsRequest, create_topics),
+    served!(DeleteTopicsRequest, delete_topics),
+    served!(InitProducerIdRequest, init_producer_id),
+    served!(OffsetForLeaderEpochRequest, offset_for_leader_epoch),
+    served!(CreatePartitionsRequest, create_partitions),
+    served!(DescribeClusterRequest, describe_cluster),
+];
+
+pub fn bad_request(cause: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
+}
+
+pub fn start(broker: &Arc<Broker>, connection: &Arc<Connection>, mut frame: Bytes) -> io::Result<Pending> {
+    let Some(&[k0, k1, v0, v1, c0, c1, c2, c3]) = frame.first_chunk() else {
+        return Err(bad_request("a request is too short to have a header"));
+    };
+    let (key, version) = (i16::from_be_bytes([k0, k1]), i16::from_be_bytes([v0, v1]));
+    let correlation_id = i32::from_be_bytes([c0, c1, c2, c3]);
+    let mut cx = RequestContext {
+        broker: broker.clone(),
+        connection: connection.clone(),
+        version,
+        client_id: StrBytes::new(),
+        correlation_id,
+    };
+    if key == crate::admin::API_KEY {
+        return crate::admin::start(cx.broker, frame);
+    }
+    let known = SERVED.iter().find(|served| served.key == key).zip(ApiKey::try_from(key).ok());
+    let (served, api) = known.ok_or_else(|| bad_request(format!("API key {key} is not served")))?;
+    if !served.versions.contains(&version) {
+        if api != ApiKey::ApiVersions {
+            return Err(bad_request(format!("{api:?} version {version} is not served, only {:?}", served.versions)));
+        }
+        cx.version = 0;
+        return Ok(Pending::alone(std::future::ready(cx.encode(&api_versions::unsupported()))));
+    }
+    guard::check_request(api, version, &frame)
+        .map_err(|error| bad_request(format!("{api:?} version {version}: {error}")))?;
+    let header = RequestHeader::decode(&mut frame, api.request_header_version(version)).map_err(bad_request)?;
+    cx.client_id = header.client_id.unwrap_or_default();
+    (served.start)(cx, frame)
+}
+
+impl RequestContext {
+    fn encode<R: Encodable + HeaderVersion>(&self, body: &R) -> io::Result<Response> {
+        let mut response = Response::new(self.correlation_id, R::header_version(self.version) >= 1);
+        body.encode(&mut response.bytes, self.version)
+            .map_err(|error| bad_request(format!("cannot encode the reply: {error}")))?;
+        Ok(response)
+    }
+
+    /// Whether the client is one of the producers that are shown a fixed partition count.
+    pub fn is_pinned(&self) -> bool {
+        self.broker.config.producer_client_ids.matches(&self.client_id)
+    }
+}
+
+pub fn text(value: impl ToString) -> StrBytes {
+    StrBytes::from_string(value.to_string())
+}
+
+/// A duration as requests give it. Negative means none.
+pub fn millis(ms: i32) -> Duration {
+    Duration::from_millis(ms.max(0) as u64)
+}
+
+/// The items that appear more than once, which Kafka refuses in its admin requests.
+pub fn repeated<T: Ord + Copy>(items: impl Iterator<Item = T>) -> BTreeSet<T> {
+    let mut seen = BTreeSet::new();
+    items.filter(|item| !seen.insert(*item)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_served_request_is_guarded() {
+        assert!(SERVED.iter().all(|served| guard::knows(ApiKey::try_from(served.key).unwrap())));
+    }
+}

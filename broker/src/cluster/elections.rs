@@ -1,0 +1,126 @@
+//! When a replica may stand for election, and the pre-vote that keeps it from unseating a working leader.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anabranch_storage::EntryId;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
+
+use super::catalog::NodeId;
+use super::messages::{PeerReply, PeerRequest};
+use super::peers::DEAD;
+use crate::broker::Broker;
+use crate::partition::Replica;
+use crate::partition::leadership::Standing;
+use crate::partition::members::Members;
+
+/// Time for an election that this replica has voted in to end.
+const ELECTION_GRACE: Duration = Duration::from_millis(500);
+/// Time for its winner to commit an entry and claim the log.
+const WINNER_GRACE: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ballot {
+    No,
+    Yes,
+    /// Yes, from a replica that may have lost entries.
+    YesButRebuilding,
+}
+
+/// Whether the node that the replica last voted for should be given more time.
+pub fn awaits_outcome(standing: &Standing, voted_node_is_live: bool, now: Instant) -> bool {
+    let grace = if standing.vote.won { WINNER_GRACE } else { ELECTION_GRACE };
+    standing.vote.term > 0 && voted_node_is_live && now < standing.voted_at + grace
+}
+
+fn decide(standing: &Standing, busy_with: Option<NodeId>, candidate: NodeId, last: Option<EntryId>) -> Ballot {
+    if last < standing.last || busy_with.is_some_and(|node| node != candidate) {
+        Ballot::No
+    } else if standing.rebuilding {
+        Ballot::YesButRebuilding
+    } else {
+        Ballot::Yes
+    }
+}
+
+/// A majority of whole replicas vouches that the candidate has every committed entry. Failing that, the word of all
+/// `hosts` shows that no better log has survived.
+fn wins(members: &Members, hosts: &[NodeId], ballots: &BTreeMap<NodeId, Ballot>) -> bool {
+    let agrees = |node: &NodeId| ballots.get(node).is_some_and(|ballot| *ballot != Ballot::No);
+    members.is_majority(|node| ballots.get(&node) == Some(&Ballot::Yes))
+        || members.all_voters().iter().chain(hosts).all(agrees)
+}
+
+/// This node's answer to a pre-vote. `None` from a replica that has failed.
+pub fn ballot(broker: &Broker, replica: &Replica, candidate: NodeId, last: Option<EntryId>) -> Option<Ballot> {
+    let standing = replica.standing();
+    let leader = broker.leaders.node_of(replica.id()).map(|(node, _)| node);
+    let waits = awaits_outcome(&standing, broker.peers.is_live(standing.vote.node), Instant::now());
+    let busy_with = leader.or(waits.then_some(standing.vote.node));
+    replica.failure().is_none().then(|| decide(&standing, busy_with, candidate, last))
+}
+
+/// Holds a pre-vote among `hosts` and the log's voters, and an election if that is won.
+pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
+    let (standing, members, log) = (replica.standing(), replica.members(), replica.id());
+    let mut ballots = BTreeMap::from([(broker.id, decide(&standing, None, broker.id, standing.last))]);
+    // A rebuilding candidate's idea of the members may be as old as the log's first entry.
+    let members = if standing.rebuilding {
+        Members { voters: vec![hosts.iter().copied().chain(members.all_voters()).collect()], ..members }
+    } else {
+        members
+    };
+    let mut others = members.all_voters();
+    others.extend(hosts);
+    others.remove(&broker.id);
+    let ask =
+        |node| async move { (node, broker.peers.call(node, PeerRequest::PreVote { log, last: standing.last }).await) };
+    let mut answers: FuturesUnordered<_> = others.into_iter().map(ask).collect();
+    let counted = async {
+        while !wins(&members, hosts, &ballots) {
+            if let (node, Ok(PeerReply::Ballot(ballot))) = answers.next().await? {
+                ballots.insert(node, ballot);
+            }
+        }
+        Some(())
+    };
+    if tokio::time::timeout(DEAD, counted).await == Ok(Some(())) && replica.standing().vote == standing.vote {
+        replica.campaign().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Ballot::{No, Yes, YesButRebuilding};
+    use super::*;
+
+    fn outcome(ballots: [Option<Ballot>; 3]) -> bool {
+        let ballots = (1..).zip(ballots).filter_map(|(node, ballot)| Some((node, ballot?))).collect();
+        wins(&Members::of(&[1, 2, 3]), &[1, 2, 3], &ballots)
+    }
+
+    #[test]
+    fn a_wiped_replica_cannot_make_up_a_majority() {
+        assert!(outcome([Some(Yes), Some(Yes), None]));
+        assert!(!outcome([Some(Yes), Some(YesButRebuilding), None]));
+        assert!(!outcome([Some(Yes), Some(YesButRebuilding), Some(No)]));
+    }
+
+    #[test]
+    fn the_last_whole_replica_wins_when_all_agree() {
+        assert!(outcome([Some(Yes), Some(YesButRebuilding), Some(YesButRebuilding)]));
+    }
+
+    #[test]
+    fn a_ballot_protects_the_leader_and_the_log() {
+        let id = |index| Some(EntryId { term: 1, index });
+        let (vote, voted_at) = (Default::default(), Instant::now());
+        let standing = Standing { vote, voted_at, last: id(5), applied: None, is_voter: true, rebuilding: false };
+        assert_eq!(decide(&standing, None, 2, id(5)), Yes);
+        assert_eq!(decide(&standing, None, 2, id(4)), No);
+        assert_eq!(decide(&standing, Some(3), 2, id(9)), No);
+        assert_eq!(decide(&standing, Some(2), 2, id(5)), Yes);
+    }
+}

@@ -1,0 +1,93 @@
+//! What nodes ask of each other. Variants are only ever added at the end, so that releases can run side by side.
+
+use std::sync::Arc;
+
+use anabranch_storage::EntryId;
+use anabranch_storage::batch::Batch;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::catalog::{LogId, Node, NodeId};
+use super::controller::{ControlReply, ControlRequest};
+use super::elections::Ballot;
+use super::leaders::Claims;
+use crate::error::ApiError;
+use crate::partition::replication::{RaftReply, RaftRequest};
+use crate::partition::{Command, Outcome, WriteError};
+
+pub const PROTOCOL_VERSION: u16 = 1;
+
+/// Opens every connection.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Hello {
+    pub protocol: u16,
+    pub from: NodeId,
+    pub to: NodeId,
+    /// `None` from a node that has yet to found or join one.
+    pub cluster: Option<Uuid>,
+}
+
+/// The answering node's cluster, or why it refuses.
+pub type Welcome = Result<Option<Uuid>, String>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum PeerRequest {
+    /// Answered when the node's claims are no longer version `seen`, or after a short while to show that it lives.
+    Pulse {
+        seen: u64,
+    },
+    Raft(LogId, RaftRequest),
+    PreVote {
+        log: LogId,
+        last: Option<EntryId>,
+    },
+    /// From a follower that has not heard from its leader, or not of the last commit.
+    Nudge(LogId),
+    /// From a leader that is handing over.
+    TakeOver {
+        log: LogId,
+        term: u64,
+    },
+    Propose {
+        log: LogId,
+        command: Command,
+        #[serde(skip)]
+        batches: Vec<Batch>,
+    },
+    Control(ControlRequest),
+    /// Any member passes this on to the controller, which a newcomer does not know yet.
+    Register(NodeId, Node),
+    /// Answered once the node has this catalog version, and knows a leader for each partition of the topic.
+    Settle {
+        version: u64,
+        topic: Option<Uuid>,
+    },
+    UnpinnedProducers(Uuid),
+    /// Keys from the end of a partition, as points of the key space.
+    SampleKeys(LogId),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum PeerReply {
+    Done,
+    /// The node has no such replica, or is not in a position to act.
+    Unable,
+    Pulse(Option<Arc<Claims>>),
+    Raft(RaftReply),
+    Ballot(Ballot),
+    Proposed(Result<Outcome, WriteError>),
+    Control(Result<ControlReply, ApiError>),
+    ClientIds(Vec<String>),
+    Points(Vec<bytes::Bytes>),
+}
+
+impl PeerRequest {
+    /// Batches travel behind the message, so that they are never copied into or out of it.
+    pub fn batches(&mut self) -> Option<&mut Vec<Batch>> {
+        match self {
+            Self::Raft(_, RaftRequest::Append(append)) => Some(&mut append.batches),
+            Self::Propose { batches, .. } => Some(batches),
+            _ => None,
+        }
+    }
+}

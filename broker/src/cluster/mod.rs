@@ -1,0 +1,18 @@
+//! The cluster: its metadata and who changes it, where replicas live, who leads them, and how nodes talk.
+
+pub mod catalog;
+mod chores;
+pub mod controller;
+pub mod elections;
+pub mod join;
+pub mod leaders;
+pub mod messages;
+pub mod peer_server;
+pub mod peers;
+pub mod placement;
+pub mod replicas;
+pub mod rows;
+pub mod steering;
+pub mod supervisor;
+pub mod topics;
+mod wire;

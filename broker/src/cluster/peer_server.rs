@@ -1,0 +1,131 @@
+//! Answers the other nodes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::timeout;
+
+use super::catalog::NodeId;
+use super::controller::ControlRequest;
+use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Welcome};
+use super::peers::{DEAD, PULSE_INTERVAL};
+use super::wire::{self, Frame};
+use super::{controller, elections};
+use crate::broker::Broker;
+use crate::net::frames::FrameReader;
+use crate::partition::WriteError;
+
+/// Past this many unanswered calls a connection is not read.
+const MAX_OPEN_CALLS: usize = 1 << 17;
+/// A new log's first election may reach a node just before its own catalog does.
+const REPLICA_WAIT: Duration = Duration::from_millis(300);
+const SETTLE_LIMIT: Duration = Duration::from_secs(60);
+
+pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
+    let (reader, mut writer) = socket.into_split();
+    let mut reader = FrameReader::new(reader);
+    let (_, hello, _) = wire::parse::<Hello>(timeout(DEAD, reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
+    let welcome = welcome(&broker, &hello);
+    wire::write(&mut writer, &[Frame::new(0, &welcome, &[])]).await?;
+    if hello.cluster.is_none() || welcome != Ok(hello.cluster) {
+        return Ok(());
+    }
+    let (outbox, queue) = mpsc::unbounded_channel();
+    let open_calls = Arc::new(Semaphore::new(MAX_OPEN_CALLS));
+    let requests = async {
+        loop {
+            let room = open_calls.clone().acquire_owned().await.ok();
+            let frame = timeout(4 * DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??;
+            let (call, mut request, batches) = wire::parse::<PeerRequest>(frame)?;
+            if let Some(slot) = request.batches() {
+                *slot = batches;
+            }
+            let outbox = outbox.clone();
+            let mut reply = answer(broker.clone(), hello.from, request).map(move |reply| {
+                let mut frame = Frame::new(call, &reply, &[]);
+                frame.room = room;
+                let _ = outbox.send(frame);
+            });
+            // The first poll queues an append with its Raft group, so it must happen here, in the connection's order.
+            if tokio::task::unconstrained(&mut reply).now_or_never().is_none() {
+                tokio::spawn(reply);
+            }
+        }
+    };
+    tokio::select! {
+        failed = requests => failed,
+        written = wire::write_queued(writer, queue) => written,
+    }
+}
+
+fn welcome(broker: &Broker, hello: &Hello) -> Welcome {
+    let ours = broker.peers.cluster.get().copied();
+    if hello.protocol != PROTOCOL_VERSION {
+        Err(format!("it speaks version {PROTOCOL_VERSION} of the peer protocol, not {}", hello.protocol))
+    } else if hello.to != broker.id {
+        Err(format!("it is node {}, not node {}; check --peers", broker.id, hello.to))
+    } else if let Some((ours, theirs)) = ours.zip(hello.cluster).filter(|(ours, theirs)| ours != theirs) {
+        Err(format!("it belongs to cluster {ours}, and this node's data to another cluster, {theirs}"))
+    } else if broker.catalog().removed.contains(&hello.from) {
+        Err(format!("node {} was removed from the cluster; join with a new id and an empty data directory", hello.from))
+    } else {
+        Ok(ours)
+    }
+}
+
+/// Also serves the requests that a node makes of itself.
+pub fn answer(broker: Arc<Broker>, from: NodeId, request: PeerRequest) -> BoxFuture<'static, PeerReply> {
+    async move { try_answer(&broker, from, request).await.unwrap_or(PeerReply::Unable) }.boxed()
+}
+
+async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) -> Option<PeerReply> {
+    Some(match request {
+        PeerRequest::Pulse { seen } => {
+            let mut own = broker.leaders.own();
+            let changed = timeout(PULSE_INTERVAL, own.wait_for(|claims| claims.version != seen)).await;
+            PeerReply::Pulse(changed.ok().and_then(Result::ok).map(|claims| claims.clone()))
+        }
+        PeerRequest::Raft(log, request) => {
+            PeerReply::Raft(broker.replicas.get_soon(log, REPLICA_WAIT).await?.answer(request).await?)
+        }
+        PeerRequest::PreVote { log, last } => {
+            let replica = broker.replicas.get_soon(log, REPLICA_WAIT).await?;
+            PeerReply::Ballot(elections::ballot(broker, &replica, from, last)?)
+        }
+        PeerRequest::Nudge(log) => {
+            broker.replicas.get(log)?.heartbeat().await;
+            PeerReply::Done
+        }
+        PeerRequest::TakeOver { log, term } => {
+            let replica = broker
+                .replicas
+                .get(log)
+                .filter(|replica| replica.standing().vote.term == term && !broker.is_stopping())?;
+            replica.campaign().await;
+            PeerReply::Done
+        }
+        PeerRequest::Propose { log, command, batches } => PeerReply::Proposed(match broker.replicas.get(log) {
+            Some(replica) if !replica.is_backed_up() => replica.propose(command, batches).await,
+            _ => Err(WriteError::NotLeader),
+        }),
+        PeerRequest::Control(request) => PeerReply::Control(controller::handle(broker.clone(), request).await),
+        PeerRequest::Register(id, node) => PeerReply::Control(broker.control(ControlRequest::Register(id, node)).await),
+        PeerRequest::Settle { version, topic } => {
+            let settled = async {
+                let catalog = broker.catalog_at(version).await;
+                if let Some(topic) = topic.and_then(|id| catalog.all_topics().find(|topic| topic.id == id)) {
+                    broker.leaders.wait_for((0..topic.partition_count()).map(|partition| topic.log(partition))).await;
+                }
+            };
+            timeout(SETTLE_LIMIT, settled).await.ok()?;
+            PeerReply::Done
+        }
+        PeerRequest::UnpinnedProducers(topic) => PeerReply::ClientIds(broker.unpinned.of(topic)),
+        PeerRequest::SampleKeys(log) => PeerReply::Points(crate::ranges::sample::recent_points(broker, log).await?),
+    })
+}

@@ -1,0 +1,89 @@
+//! Reads size-prefixed frames. Memory follows the bytes that arrive, not the size that a frame claims.
+
+use std::io;
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+/// Room beyond the present frame, so that small frames come several to a read and an idle connection stays small.
+const READ_AHEAD: usize = 4096;
+/// A frame up to this size gets its whole buffer at once. A larger one earns it by doubling.
+const TRUSTED_BYTES: usize = 2 * 1024 * 1024;
+
+pub struct FrameReader<R> {
+    socket: R,
+    buffer: BytesMut,
+}
+
+impl<R: AsyncRead + Unpin> FrameReader<R> {
+    pub fn new(socket: R) -> Self {
+        Self { socket, buffer: BytesMut::new() }
+    }
+
+    /// The next frame without its size, or `None` if the stream ends between frames. Safe to cancel.
+    pub async fn next(&mut self, max_bytes: usize) -> io::Result<Option<Bytes>> {
+        loop {
+            let mut missing = 0;
+            if let Some(size) = self.buffer.first_chunk().map(|size| i32::from_be_bytes(*size)) {
+                let Some(size) = usize::try_from(size).ok().filter(|size| *size <= max_bytes) else {
+                    let cause = format!("a frame claims {size} bytes, and the limit is {max_bytes}");
+                    return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+                };
+                if self.buffer.len() >= 4 + size {
+                    self.buffer.advance(4);
+                    return Ok(Some(self.buffer.split_to(size).freeze()));
+                }
+                missing = 4 + size - self.buffer.len();
+            }
+            let room = self.buffer.capacity() - self.buffer.len();
+            if room < missing.clamp(64, TRUSTED_BYTES / 2) {
+                let wanted = missing.min(TRUSTED_BYTES.max(self.buffer.len()));
+                let mut larger = BytesMut::with_capacity(self.buffer.len() + wanted + READ_AHEAD);
+                larger.extend_from_slice(&self.buffer);
+                self.buffer = larger;
+            }
+            if self.socket.read_buf(&mut self.buffer).await? == 0 {
+                return if self.buffer.is_empty() { Ok(None) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+            }
+        }
+    }
+
+    /// As [`Self::next`], where the stream is not meant to end.
+    pub async fn expect(&mut self, max_bytes: usize) -> io::Result<Bytes> {
+        self.next(max_bytes)
+            .await?
+            .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn frames_come_out_whole_however_they_arrive() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let sizes = [0, 1, 4091, 4092, 4093, 70_000, 3, 5_000_000, 17];
+        let frames: Vec<Vec<u8>> = sizes.iter().map(|size| vec![random.u8(..); *size]).collect();
+        let stream: Vec<u8> =
+            frames.iter().flat_map(|frame| [&(frame.len() as u32).to_be_bytes(), &frame[..]].concat()).collect();
+        let (mut near, far) = tokio::io::duplex(1021);
+        tokio::spawn(async move { near.write_all(&stream).await });
+        let mut reader = FrameReader::new(far);
+        for frame in frames {
+            assert!(reader.expect(5_000_000).await.unwrap() == frame);
+        }
+        assert_eq!(reader.next(1).await.unwrap(), None);
+    }
+
+    #[tokio::test]
+    async fn a_claimed_size_is_neither_trusted_nor_allocated() {
+        let mut reader = FrameReader::new([0xff; 4].as_slice());
+        assert_eq!(reader.next(100).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        let mut reader = FrameReader::new([0x7f, 0, 0, 0, 1].as_slice());
+        assert_eq!(reader.next(usize::MAX).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+        assert!(reader.buffer.capacity() < 2 * TRUSTED_BYTES);
+    }
+}

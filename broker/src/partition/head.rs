@@ -1,0 +1,177 @@
+//! The state of a log as of its last entry, committed or not.
+//!
+//! A leader decides each command against it at the moment that Raft appends the entry, so the decision sits in log
+//! order and only its result is stored. Leader, follower and restart then share [`Head::apply`]. A checkpoint holds a
+//! copy, from which a truncated log replays.
+
+use std::io;
+
+use anabranch_storage::batch::Batch;
+use anabranch_storage::{Checkpoint, Entry, EntryId, Offset};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::command::{Command, Note, Outcome};
+use super::intake;
+use super::members::Members;
+use super::producers::Producers;
+use crate::codec::{decode, encode};
+use crate::ranges::admission::Admission;
+use crate::ranges::streams::Streams;
+
+/// Where a Raft term, which is also a Kafka leader epoch, begins.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct TermStart {
+    first: EntryId,
+    offset: Offset,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Head {
+    pub last: Option<EntryId>,
+    pub next_offset: Offset,
+    pub log_start: Offset,
+    terms: Vec<TermStart>,
+    memberships: Vec<(EntryId, Members)>,
+    /// Of the last cut or open, and the offset at which it fell. Zero on a static partition.
+    generation: u64,
+    changed_at: Offset,
+    producers: Producers,
+    streams: Streams,
+}
+
+pub struct Decision {
+    pub note: Bytes,
+    pub batches: Vec<Batch>,
+    pub outcome: Outcome,
+}
+
+impl Decision {
+    fn noted(note: &Note, outcome: Outcome) -> Self {
+        Self { note: encode(note), batches: Vec::new(), outcome }
+    }
+
+    fn unchanged(outcome: Outcome) -> Self {
+        Self::noted(&Note::Nothing, outcome)
+    }
+}
+
+impl Head {
+    pub fn restore(checkpoint: &Checkpoint) -> io::Result<Self> {
+        if checkpoint.state.is_empty() { Ok(Self::default()) } else { decode(&checkpoint.state) }
+    }
+
+    pub fn decide(&self, partition: i32, command: Command, batches: Vec<Batch>, now_ms: i64) -> Decision {
+        use std::cmp::Ordering::{Equal, Greater, Less};
+        match command {
+            Command::Append if self.generation > 0 || batches.len() != 1 => Decision::unchanged(Outcome::Moved),
+            Command::Append => match self.producers.check(&batches[0]) {
+                Ok(None) => Decision { note: Bytes::new(), batches, outcome: Outcome::Appended(self.next_offset) },
+                Ok(Some(original)) => Decision::unchanged(Outcome::Appended(original)),
+                Err(error) => Decision::unchanged(Outcome::Refused(error)),
+            },
+            Command::Route { generation, .. } | Command::Survey { generation, .. } if generation != self.generation => {
+                Decision::unchanged(Outcome::Moved)
+            }
+            Command::Route { space, parts, .. } => {
+                let admission = Admission { streams: &self.streams, space, partition, next_offset: self.next_offset };
+                match admission.decide(batches, &parts) {
+                    Ok(admitted) => Decision {
+                        note: encode(&Note::Routed { at_ms: now_ms, receipts: admitted.receipts }),
+                        batches: admitted.batches,
+                        outcome: Outcome::Routed(admitted.outcomes),
+                    },
+                    Err(error) => Decision::unchanged(Outcome::Refused(intake::refusal(error))),
+                }
+            }
+            Command::Survey { stream, .. } => Decision::unchanged(Outcome::Surveyed(self.streams.get(stream).cloned())),
+            Command::Cut { generation } => {
+                let cut = |offset| Outcome::Cut { offset, streams: self.streams.clone() };
+                match generation.cmp(&self.generation) {
+                    Greater => Decision::noted(&Note::Cut { generation }, cut(self.next_offset)),
+                    Equal => Decision::unchanged(cut(self.changed_at)),
+                    Less => Decision::unchanged(Outcome::Moved),
+                }
+            }
+            Command::Open { generation, streams } => match generation.cmp(&self.generation) {
+                Greater => Decision::noted(&Note::Open { generation, streams }, Outcome::Opened(self.next_offset)),
+                Equal => Decision::unchanged(Outcome::Opened(self.changed_at)),
+                Less => Decision::unchanged(Outcome::Moved),
+            },
+            Command::Trim(offset) => Decision::noted(&Note::Trim(offset.min(self.next_offset)), Outcome::Done),
+            Command::Table(changes) => Decision::noted(&Note::Table(changes), Outcome::Done),
+        }
+    }
+
+    pub fn apply(&mut self, entry: &Entry) -> io::Result<()> {
+        let note = (!entry.note.is_empty()).then(|| decode(&entry.note)).transpose()?;
+        if self.last.is_none_or(|last| last.term != entry.id.term) {
+            self.terms.push(TermStart { first: entry.id, offset: self.next_offset });
+        }
+        match note {
+            None => entry.batches.iter().for_each(|batch| self.producers.record(batch, self.next_offset)),
+            Some(Note::Nothing | Note::Table(_)) => {}
+            Some(Note::Members(members)) => self.memberships.push((entry.id, members)),
+            Some(Note::Trim(offset)) => self.log_start = self.log_start.max(offset),
+            Some(Note::Routed { at_ms, receipts }) => {
+                for (stamp, receipt) in receipts {
+                    self.streams.entry(stamp.stream).record(&stamp, receipt, at_ms);
+                }
+            }
+            Some(Note::Cut { generation }) => (self.generation, self.changed_at) = (generation, self.next_offset),
+            Some(Note::Open { generation, streams }) => {
+                (self.generation, self.changed_at) = (generation, self.next_offset);
+                (self.streams, self.producers) = (streams, Producers::default());
+            }
+        }
+        self.next_offset += entry.batches.iter().map(|batch| Offset::from(batch.record_count())).sum::<Offset>();
+        self.last = Some(entry.id);
+        Ok(())
+    }
+
+    pub fn id_at(&self, index: u64) -> Option<EntryId> {
+        self.last.filter(|last| index <= last.index)?;
+        let begun = self.terms.partition_point(|term| term.first.index <= index);
+        Some(EntryId { term: self.terms[..begun].last()?.first.term, index })
+    }
+
+    /// The newest membership entry at or before `index`.
+    pub fn members_at(&self, index: u64) -> Option<&(EntryId, Members)> {
+        self.memberships.iter().rfind(|(id, _)| id.index <= index)
+    }
+
+    pub fn members(&self) -> Option<&Members> {
+        self.memberships.last().map(|(_, members)| members)
+    }
+
+    /// The checkpoint of a table's log, which holds no records, as it was after entry `id`.
+    pub fn table_checkpoint(&self, id: EntryId) -> Checkpoint {
+        let terms = vec![TermStart { first: id, offset: 0 }];
+        let memberships = self.members_at(id.index).into_iter().cloned().collect();
+        let head = Self { last: Some(id), terms, memberships, ..Self::default() };
+        Checkpoint { last: Some(id), next_offset: 0, state: encode(&head) }
+    }
+
+    /// Drops the history that only entries before `index` needed.
+    pub fn forget_before(&mut self, index: u64) {
+        let terms = self.terms.partition_point(|term| term.first.index <= index);
+        self.terms.drain(..terms.saturating_sub(1));
+        let memberships = self.memberships.partition_point(|(id, _)| id.index <= index);
+        self.memberships.drain(..memberships.saturating_sub(1));
+    }
+
+    pub fn epoch_of(&self, offset: Offset) -> Option<u64> {
+        self.terms.iter().rfind(|term| term.offset <= offset).map(|term| term.first.term)
+    }
+
+    /// The newest epoch at or before `epoch`, and the offset at which it ended. `None` for one that is yet to come.
+    pub fn end_of_epoch(&self, epoch: u64) -> Option<(u64, Offset)> {
+        let (begun, later) = self.terms.split_at(self.terms.partition_point(|term| term.first.term <= epoch));
+        // Term 0 holds the founding entry alone and never had a leader.
+        let found = begun.last().map(|term| term.first.term).filter(|term| *term > 0).unwrap_or(epoch);
+        match later.first() {
+            Some(next) => Some((found, next.offset)),
+            None => (found == epoch).then_some((epoch, self.next_offset)),
+        }
+    }
+}

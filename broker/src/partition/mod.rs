@@ -1,0 +1,149 @@
+//! One replicated log: its Raft group, its segment files and the state that they add up to.
+//!
+//! Partitions, the metadata log and the group shards are all replicas of this one kind. The first hold record batches;
+//! the others hold changes to a key-value table.
+
+mod command;
+mod core;
+mod head;
+pub mod intake;
+pub mod leadership;
+mod log_store;
+pub mod members;
+mod producers;
+mod raft;
+mod reading;
+pub mod replication;
+mod state_machine;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::future::{Future, IntoFuture};
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anabranch_config::{Durability, TopicConfig};
+use anabranch_storage::Table;
+use anabranch_storage::batch::Batch;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+pub use self::command::{Command, Outcome, Stored, TableChanges, WriteError};
+use self::core::Core;
+pub use self::core::{Blueprint, Failure, TableObserver, Watermarks};
+use self::leadership::Tenure;
+use self::raft::{Data, Proposal, Raft};
+pub use self::reading::Fetched;
+use crate::cluster::catalog::LogId;
+use crate::cluster::peers::Peers;
+
+const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
+const MAX_UNCOMMITTED_BYTES: usize = 64 * 1024 * 1024;
+
+pub struct Replica {
+    core: Arc<Core>,
+    raft: Raft,
+    peers: Arc<Peers>,
+    tenure: Mutex<Tenure>,
+    checkpointed_at: Mutex<Instant>,
+}
+
+impl Replica {
+    pub async fn open(blueprint: Blueprint, peers: Arc<Peers>) -> io::Result<Self> {
+        let core = Arc::new(tokio::task::spawn_blocking(|| Core::open(blueprint)).await??);
+        let network = replication::Network { core: Arc::downgrade(&core), peers: peers.clone() };
+        let (log, applier) = (log_store::LogStore(core.clone()), state_machine::StateMachine(core.clone()));
+        let raft = Raft::new(peers.me(), raft::config(), network, log, applier).await.map_err(io::Error::other)?;
+        Ok(Self { core, raft, peers, tenure: Mutex::default(), checkpointed_at: Mutex::new(Instant::now()) })
+    }
+
+    pub fn id(&self) -> LogId {
+        self.core.id
+    }
+
+    pub fn configure(&self, config: &TopicConfig) {
+        if self.core.table.is_none() {
+            let mut state = self.core.state.lock();
+            (state.synced_writes, state.segment_bytes) = (config.durability == Durability::Sync, config.segment_bytes);
+        }
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        self.core.state.lock().failure
+    }
+
+    pub async fn sync(&self) -> io::Result<()> {
+        self.core.keep_house(Core::sync).await
+    }
+
+    /// Stops the Raft group. With `keep`, leaves the files so that the next start need not read them.
+    pub async fn close(&self, keep: bool) -> io::Result<()> {
+        let _ = self.raft.shutdown().await;
+        self.core.keep_house(move |core| if keep { core.checkpoint() } else { Ok(()) }).await?;
+        let mut state = self.core.state.lock();
+        state.vote.won = false;
+        state.abandon_replies();
+        Ok(())
+    }
+
+    /// Queues the command at once, so that calls keep their order, and resolves when it is committed.
+    pub fn propose(
+        &self,
+        command: Command,
+        batches: Vec<Batch>,
+    ) -> impl Future<Output = Result<Outcome, WriteError>> + use<> {
+        self.propose_in(self.leading_term(), command, batches)
+    }
+
+    fn propose_in(
+        &self,
+        term: Option<u64>,
+        command: Command,
+        batches: Vec<Batch>,
+    ) -> impl Future<Output = Result<Outcome, WriteError>> + use<> {
+        let queued = match term {
+            Some(term) if !self.tenure.lock().handing_over => {
+                let (reply, outcome) = oneshot::channel();
+                let write = self.raft.write(Data::Proposed(Proposal { command, batches, reply })).with_leader(term);
+                let sent = tokio::task::unconstrained(write.into_future()).now_or_never();
+                sent.and_then(Result::ok).map(|()| outcome).ok_or(WriteError::NotLeader)
+            }
+            None if self.failure().is_some() => Err(WriteError::Storage),
+            _ => Err(WriteError::NotLeader),
+        };
+        async move { queued?.await.map_err(|_| WriteError::Uncertain) }
+    }
+
+    /// Whether so much awaits its commit that other nodes should hold on to their writes for now.
+    pub fn is_backed_up(&self) -> bool {
+        let state = self.core.state.lock();
+        let batches = state.unapplied.iter().flat_map(|unapplied| &unapplied.entry.batches);
+        state.unapplied.len() > MAX_UNCOMMITTED_ENTRIES
+            || batches.map(|batch| batch.bytes().len()).sum::<usize>() > MAX_UNCOMMITTED_BYTES
+    }
+
+    pub fn table(&self) -> &Table {
+        self.core.table.as_ref().expect("only tables are asked for their rows")
+    }
+
+    /// Changes rows atomically, provided that this node has led without a break since `term` began.
+    pub fn write_table(
+        &self,
+        term: u64,
+        changes: TableChanges,
+    ) -> impl Future<Output = Result<(), WriteError>> + use<> {
+        let term = self.leading_term().filter(|leading| *leading == term);
+        self.propose_in(term, Command::Table(changes), Vec::new()).map(|outcome| outcome.map(drop))
+    }
+}
+
+/// Makes room in a table of producers that has reached its limit.
+pub fn forget_oldest_tenth<K: Ord + Copy, V>(table: &mut BTreeMap<K, V>, last_used: impl Fn(&V) -> i64) {
+    let mut by_age: Vec<(i64, K)> = table.iter().map(|(key, value)| (last_used(value), *key)).collect();
+    by_age.sort_unstable();
+    for (_, key) in &by_age[..by_age.len() / 10] {
+        table.remove(key);
+    }
+}

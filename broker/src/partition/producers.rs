@@ -1,0 +1,76 @@
+//! Kafka's idempotence rules for a static partition: the last five batches of each producer.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use anabranch_storage::Offset;
+use anabranch_storage::batch::Batch;
+use kafka_protocol::ResponseError;
+use serde::{Deserialize, Serialize};
+
+use crate::error::ApiError;
+
+/// Past this many producers a partition forgets the least recently seen tenth.
+const MAX_PRODUCERS: usize = 16_384;
+const BATCHES_KEPT: usize = 5;
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Recent {
+    sequence: i32,
+    records: u32,
+    offset: Offset,
+}
+
+impl Recent {
+    fn next_sequence(&self) -> i32 {
+        self.sequence.wrapping_add_unsigned(self.records) & i32::MAX
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Producer {
+    epoch: i16,
+    recent: VecDeque<Recent>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Producers(BTreeMap<i64, Producer>);
+
+impl Producers {
+    /// The offset that the batch already has, if it is a resend.
+    pub fn check(&self, batch: &Batch) -> Result<Option<Offset>, ApiError> {
+        let Some(producer) = self.0.get(&batch.producer_id()) else { return Ok(None) };
+        let sequence = batch.base_sequence();
+        let mut expected = 0;
+        if batch.producer_epoch() < producer.epoch {
+            return Err(ResponseError::InvalidProducerEpoch.into());
+        } else if batch.producer_epoch() == producer.epoch {
+            let is_same = |recent: &&Recent| (recent.sequence, recent.records) == (sequence, batch.record_count());
+            if let Some(original) = producer.recent.iter().find(is_same) {
+                return Ok(Some(original.offset));
+            }
+            expected = producer.recent.back().map_or(0, Recent::next_sequence);
+        }
+        if sequence != expected {
+            let message = format!("the batch has sequence {sequence}, and {expected} comes next");
+            return Err(ApiError::new(ResponseError::OutOfOrderSequenceNumber, message));
+        }
+        Ok(None)
+    }
+
+    pub fn record(&mut self, batch: &Batch, offset: Offset) {
+        if batch.producer_id() < 0 {
+            return;
+        }
+        if self.0.len() >= MAX_PRODUCERS && !self.0.contains_key(&batch.producer_id()) {
+            super::forget_oldest_tenth(&mut self.0, |producer| producer.recent.back().map_or(0, |last| last.offset));
+        }
+        let producer = self.0.entry(batch.producer_id()).or_default();
+        if producer.epoch != batch.producer_epoch() {
+            *producer = Producer { epoch: batch.producer_epoch(), recent: VecDeque::new() };
+        }
+        if producer.recent.len() == BATCHES_KEPT {
+            producer.recent.pop_front();
+        }
+        producer.recent.push_back(Recent { sequence: batch.base_sequence(), records: batch.record_count(), offset });
+    }
+}

@@ -1,0 +1,89 @@
+//! The slow work on a replica: retention, checkpoints, and giving disk space back.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use anabranch_config::TopicConfig;
+use anabranch_storage::{EntryId, retention};
+
+use super::Replica;
+use super::command::Command;
+use super::core::{Core, State};
+use crate::clock::now_ms;
+
+/// A restart after a crash reads what was written since the last checkpoint.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
+/// A table's log is replaced by a snapshot once it is this large.
+const TABLE_LOG_BYTES: u64 = 8 * 1024 * 1024;
+
+/// The oldest segment that is still needed, and the entry before it, if some before it are not.
+pub fn first_kept_segment(state: &State) -> Option<(usize, EntryId)> {
+    let segments = state.log.segments().into_iter().enumerate().skip(1);
+    let mut starts =
+        segments.filter(|(_, segment)| segment.base_offset <= state.watermarks.start && segment.start <= state.applied);
+    starts.next_back().and_then(|(position, segment)| Some((position, segment.start?)))
+}
+
+impl Replica {
+    pub async fn upkeep(&self, config: &TopicConfig) -> io::Result<()> {
+        if self.failure().is_some() {
+            return Ok(());
+        }
+        if self.core.table.is_some() {
+            self.shorten_table_log().await?;
+        } else {
+            self.expire_records(config).await?;
+        }
+        let is_due = self.checkpointed_at.lock().elapsed() >= CHECKPOINT_INTERVAL;
+        if is_due && self.core.state.lock().log.bytes_since_checkpoint() > 0 {
+            *self.checkpointed_at.lock() = Instant::now();
+            self.core.keep_house(Core::checkpoint).await?;
+        }
+        Ok(())
+    }
+
+    /// The leader moves the log start through the log, so all replicas agree on it. Each then deletes its own segments.
+    async fn expire_records(&self, config: &TopicConfig) -> io::Result<()> {
+        let (segments, now) = (self.core.state.lock().log.segments(), now_ms());
+        let millis = |duration: Duration| i64::try_from(duration.as_millis()).unwrap_or(i64::MAX);
+        if let Some(start) = retention::new_start(&segments, now, config.retention.map(millis), config.retention_bytes)
+            && start > self.watermarks().start
+        {
+            // On a follower this is refused at once. If it is lost, the next pass asks again.
+            let _ = tokio::time::timeout(Duration::from_secs(1), self.propose(Command::Trim(start), Vec::new())).await;
+        }
+        if let Some(active) = segments.last().filter(|active| active.next_offset > active.base_offset) {
+            let span =
+                active.max_timestamp.zip(active.first_timestamp).map_or(0, |(max, first)| max.saturating_sub(first));
+            if active.next_offset <= self.watermarks().start || span > millis(config.segment_age) {
+                self.core.keep_house(Core::roll).await?;
+            }
+        }
+        let unneeded = first_kept_segment(&self.core.state.lock());
+        if let Some((_, through)) = unneeded {
+            self.purge(through).await;
+        }
+        Ok(())
+    }
+
+    async fn shorten_table_log(&self) -> io::Result<()> {
+        if self.core.state.lock().log.active_bytes() >= TABLE_LOG_BYTES {
+            self.core.keep_house(Core::roll).await?;
+        }
+        let newest = self.core.state.lock().log.segments().into_iter().skip(1).next_back();
+        if let Some(through) = newest.and_then(|segment| segment.start) {
+            self.purge(through).await;
+        }
+        Ok(())
+    }
+
+    /// openraft purges only what a snapshot covers. Whatever is left undone here is asked for again.
+    async fn purge(&self, through: EntryId) {
+        let covered = |metrics: &openraft::RaftMetrics<_>| metrics.snapshot >= Some(super::raft::log_id(through));
+        if self.core.state.lock().snapshot.last < Some(through) {
+            let _ = self.raft.trigger().snapshot().await;
+            let _ = self.raft.wait(Some(Duration::from_secs(1))).metrics(covered, "snapshot").await;
+        }
+        let _ = self.raft.trigger().purge_log(through.index).await;
+    }
+}

@@ -1,0 +1,159 @@
+//! Carries out a split or merge, on the controller.
+//!
+//! 1. The intent goes into the catalog.
+//! 2. The children's logs are made and elect leaders, while writes go on.
+//! 3. Each parent commits a cut, and from then on refuses writes routed by the old map. Routers hold them.
+//! 4. Each child commits an opening entry with the parents' producer state.
+//! 5. The new map is published, and the routers carry on.
+//!
+//! Every step can be repeated, so whichever node is controller takes a recorded intent through to the end.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use uuid::Uuid;
+
+use super::change::Change;
+use super::lineage::RangeMap;
+use super::streams::Streams;
+use crate::broker::Broker;
+use crate::cluster::catalog::{LogId, Topic};
+use crate::cluster::{controller, placement, topics};
+use crate::error::ApiError;
+use crate::hooks;
+use crate::partition::{Command, Outcome};
+
+const ATTEMPT_LIMIT: Duration = Duration::from_secs(2);
+
+pub async fn split(broker: &Arc<Broker>, topic: Uuid, points: Vec<Bytes>) -> Result<(), ApiError> {
+    change(broker, topic, |topic| Change::split(ranges_of(topic)?, points, topic.config.max_partitions)).await
+}
+
+pub async fn merge(broker: &Arc<Broker>, topic: Uuid, [first, second]: [i32; 2]) -> Result<(), ApiError> {
+    change(broker, topic, |topic| Change::merge(ranges_of(topic)?, first, second, topic.config.max_partitions)).await
+}
+
+pub fn ranges_of(topic: &Topic) -> Result<&RangeMap, ApiError> {
+    let cause =
+        || ApiError::invalid(format!("{} is a static topic; only topics of key ranges split and merge", topic.name));
+    topic.ranges.as_ref().ok_or_else(cause)
+}
+
+async fn change(
+    broker: &Arc<Broker>,
+    id: Uuid,
+    plan: impl FnOnce(&Topic) -> Result<Change, ApiError>,
+) -> Result<(), ApiError> {
+    let lock = broker.controller.topic_lock(id);
+    let _driving = lock.lock().await;
+    finish(broker, id).await?;
+    let intent = controller::edit_topic(broker, id, |catalog, topic| {
+        if topic.pending.is_some() {
+            return Err(controller::not_controller());
+        }
+        let change = plan(topic)?;
+        let conditions = controller::conditions(broker, catalog);
+        topics::grow(catalog, &conditions, topic, change.partitions_needed().max(topic.partitions.len()))?;
+        let children: Vec<i32> = change.children.iter().map(|child| child.partition).collect();
+        placement::lead_children(&conditions, topic, &children, 0);
+        topic.pending = Some(change);
+        Ok(())
+    });
+    intent.await?;
+    hooks::crash_if("crash-after-intent");
+    // The caller must not take this for "not started" and ask the next controller again.
+    finish(broker, id)
+        .await
+        .map_err(|error| ApiError::timed_out(format!("the change is recorded and will complete by itself ({error})")))
+}
+
+/// Picks up a change that a former controller left, unless it is being driven already.
+pub fn resume(broker: &Arc<Broker>, topic: Uuid) {
+    if let Ok(driving) = broker.controller.topic_lock(topic).try_lock_owned() {
+        let broker = broker.clone();
+        tokio::spawn(async move {
+            if let Err(error) = finish(&broker, topic).await {
+                tracing::debug!("a split or merge was interrupted: {error}");
+            }
+            drop(driving);
+        });
+    }
+}
+
+/// Takes the topic's pending change, if it has one, through steps 2 to 5.
+async fn finish(broker: &Arc<Broker>, id: Uuid) -> Result<(), ApiError> {
+    let topic = controller::existing(&broker.catalog(), id)?.clone();
+    let Some(change) = &topic.pending else { return Ok(()) };
+    let generation = change.generation;
+
+    // Writers are paused from the first cut on, so everything that can be slow or down is waited for first.
+    let involved =
+        change.children.iter().map(|child| child.partition).chain(change.cuts.iter().map(|cut| cut.partition));
+    let logs: Vec<LogId> = involved.map(|partition| topic.log(partition)).collect();
+    while tokio::time::timeout(ATTEMPT_LIMIT, broker.leaders.wait_for(logs.clone())).await.is_err() {
+        still_wanted(broker, id)?;
+    }
+    hooks::crash_if("crash-after-create");
+
+    let paused_at = Instant::now();
+    let (mut offsets, mut inherited) = (BTreeMap::new(), BTreeMap::new());
+    let cuts = change.cuts.iter().map(|cut| commit(broker, topic.log(cut.partition), Command::Cut { generation }));
+    for (cut, outcome) in change.cuts.iter().zip(try_join_all(cuts).await?) {
+        let Outcome::Cut { offset, streams } = outcome else { return Err(outcome.into_error()) };
+        offsets.insert(cut.partition, offset);
+        inherited.insert(cut.partition, streams);
+    }
+    hooks::crash_if("crash-after-cut");
+
+    let opens = change.children.iter().map(|child| {
+        let mut streams = Streams::default();
+        for parent in change.parents_of(child).filter(|_| !hooks::is_on("skip-inherited-producers")) {
+            streams.inherit(&child.range, &parent.had, &inherited[&parent.partition]);
+        }
+        commit(broker, topic.log(child.partition), Command::Open { generation, streams })
+    });
+    for (child, outcome) in change.children.iter().zip(try_join_all(opens).await?) {
+        let Outcome::Opened(offset) = outcome else { return Err(outcome.into_error()) };
+        offsets.insert(child.partition, offset);
+    }
+    hooks::crash_if("crash-after-open");
+
+    let publish = controller::edit_topic(broker, id, |_, topic| {
+        if topic.pending.take_if(|pending| pending == change).is_some() {
+            topic.ranges = Some(ranges_of(topic)?.after(change, &offsets));
+        }
+        Ok(())
+    });
+    publish.await?;
+    hooks::crash_if("crash-after-publish");
+    let parents: Vec<i32> = change.cuts.iter().map(|cut| cut.partition).collect();
+    let children: Vec<i32> = change.children.iter().map(|child| child.partition).collect();
+    tracing::info!(
+        "topic {}: keys moved from partitions {parents:?} to {children:?}; writes paused for {:.1?}",
+        topic.name,
+        paused_at.elapsed()
+    );
+    Ok(())
+}
+
+fn still_wanted(broker: &Broker, topic: Uuid) -> Result<(), ApiError> {
+    controller::existing(&broker.catalog(), topic)?;
+    controller::is_controller(broker).then_some(()).ok_or_else(controller::not_controller)
+}
+
+/// Proposes a command that is safe to repeat, until it is committed.
+async fn commit(broker: &Arc<Broker>, log: LogId, command: Command) -> Result<Outcome, ApiError> {
+    loop {
+        let mut leaders = broker.leaders.changes();
+        if let Ok(Ok(outcome)) =
+            tokio::time::timeout(ATTEMPT_LIMIT, broker.propose(log, command.clone(), Vec::new())).await
+        {
+            return Ok(outcome);
+        }
+        still_wanted(broker, log.topic)?;
+        let _ = tokio::time::timeout(Duration::from_millis(50), leaders.changed()).await;
+    }
+}
