@@ -13,7 +13,7 @@ use clap::Parser;
 use plan::Plan;
 
 #[derive(Parser)]
-#[command(name = "scripts/bench", bin_name = "scripts/bench", about = "Compares Anabranch with Apache Kafka")]
+#[command(override_usage = "scripts/bench [OPTIONS]", about = "Compares Anabranch with Apache Kafka")]
 #[command(after_help = plan::describe())]
 struct Args {
     /// Loads and brokers to run in place of the default ones, separated by commas
