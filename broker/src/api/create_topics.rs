@@ -5,16 +5,20 @@ use kafka_protocol::messages::create_topics_request::CreatableTopic;
 use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
 use kafka_protocol::messages::{CreateTopicsRequest, CreateTopicsResponse};
 
-use super::{RequestContext, repeated};
+use super::{RequestContext, describe_configs, repeated};
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::cluster::topics::TopicSpec;
 use crate::error::ApiError;
 
+/// A larger request is answered without each topic's settings, which are hundreds of times the size of its entry.
+const MAX_TOPICS_WITH_SETTINGS: usize = 2000;
+
 pub async fn handle(cx: &RequestContext, request: CreateTopicsRequest) -> CreateTopicsResponse {
     let repeated = repeated(request.topics.iter().map(|topic| &topic.name));
+    let with_settings = request.topics.len() <= MAX_TOPICS_WITH_SETTINGS;
     let mut results = Vec::new();
     for topic in request.topics.iter().filter(|topic| !repeated.contains(&topic.name)) {
-        let created = create(cx, topic, request.validate_only).await;
+        let created = create(cx, topic, request.validate_only, with_settings).await;
         results.push(created.unwrap_or_else(refusal).with_name(topic.name.clone()));
     }
     results.extend(
@@ -31,8 +35,10 @@ async fn create(
     cx: &RequestContext,
     topic: &CreatableTopic,
     validate_only: bool,
+    with_settings: bool,
 ) -> Result<CreatableTopicResult, ApiError> {
     let spec = spec(topic)?;
+    let settings = if with_settings { describe_configs::topic_entries(cx, &spec.overrides) } else { Vec::new() };
     let ControlReply::Created { id, partitions, replication_factor } =
         cx.broker.control(ControlRequest::CreateTopic { spec, validate_only }).await?
     else {
@@ -41,6 +47,7 @@ async fn create(
     Ok(CreatableTopicResult::default()
         .with_error_message(None)
         .with_topic_id(id)
+        .with_configs(Some(settings))
         .with_num_partitions(partitions)
         .with_replication_factor(replication_factor))
 }

@@ -5,6 +5,7 @@ mod create_partitions;
 mod create_topics;
 mod delete_topics;
 mod describe_cluster;
+mod describe_configs;
 mod fetch;
 mod fetch_encoding;
 mod init_producer_id;
@@ -92,6 +93,7 @@ static SERVED: &[Served] = &[
     served!(DeleteTopicsRequest, delete_topics),
     served!(InitProducerIdRequest, init_producer_id),
     served!(OffsetForLeaderEpochRequest, offset_for_leader_epoch),
+    served!(DescribeConfigsRequest, describe_configs),
     served!(CreatePartitionsRequest, create_partitions),
     served!(DescribeClusterRequest, describe_cluster),
 ];
