@@ -3,6 +3,7 @@
 mod admin;
 mod api;
 mod broker;
+mod cli;
 mod clock;
 mod cluster;
 mod codec;
@@ -12,4 +13,6 @@ mod hooks;
 mod net;
 mod partition;
 mod ranges;
-pub mod server;
+mod server;
+
+pub use cli::main;

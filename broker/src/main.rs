@@ -1,3 +1,3 @@
-fn main() -> anyhow::Result<()> {
-    anabranch::server::run(anabranch_config::BrokerConfig::default())
+fn main() -> std::process::ExitCode {
+    anabranch::main()
 }

@@ -1,6 +1,7 @@
 //! Every black-box test, in one binary because linking is slow. One module per subject.
 
 mod bombs;
+mod cli;
 mod dynamic;
 mod protocol;
 mod recovery;

@@ -1,0 +1,59 @@
+//! The command line: it runs a broker, checks a config file, or asks a running broker for something.
+
+mod client;
+mod config;
+mod logging;
+mod output;
+mod serve;
+mod topic;
+mod topic_view;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A Kafka-compatible broker whose topics split when hot and merge when cold.
+///
+/// Without a command, it runs a broker.
+#[derive(Parser)]
+#[command(name = "anabranch", version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::ServeArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a broker (the default)
+    Serve(serve::ServeArgs),
+    /// Work with config files
+    #[command(subcommand)]
+    Config(config::ConfigCommand),
+    /// Create, inspect, split, merge and delete topics
+    Topic(topic::TopicArgs),
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
+        Command::Serve(args) => serve::run(args),
+        Command::Config(command) => config::run(command),
+        Command::Topic(args) => topic::run(args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {}", output::one_line(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Splits the `NAME=VALUE` that was given to `flag`.
+fn name_and_value(flag: &str, text: &str) -> anyhow::Result<(String, String)> {
+    let Some((name, value)) = text.split_once('=') else { anyhow::bail!("{flag} takes NAME=VALUE, not {text:?}") };
+    Ok((name.trim().to_owned(), value.trim().to_owned()))
+}

@@ -1,0 +1,76 @@
+//! Topics as text for people.
+
+use super::output::{one_line, table};
+use crate::admin::topics::{PartitionDescription, TopicDescription, TopicSummary};
+
+pub fn list(topics: &[TopicSummary]) -> String {
+    let rows = topics.iter().map(|TopicSummary { name, mode, partitions, active, replicas }| {
+        [name.clone(), mode.clone(), partitions.to_string(), active.to_string(), replicas.to_string()]
+    });
+    table(["TOPIC", "MODE", "PARTITIONS", "ACTIVE", "REPLICAS"], rows)
+}
+
+pub fn description(topic: &TopicDescription) -> String {
+    let mut facts = vec![("Topic", topic.name.clone()), ("Id", topic.id.to_string()), ("Mode", topic.mode.clone())];
+    if let Some(count) = topic.pinned_count {
+        facts.push(("Changes", topic.generation.to_string()));
+        facts.push(("Pinned count", count.to_string()));
+    }
+    for (index, (name, value)) in topic.settings.iter().enumerate() {
+        facts.push((if index == 0 { "Settings" } else { "" }, format!("{name}={value}")));
+    }
+    let mut text: String = facts.iter().map(|(label, value)| format!("{label:14}{}\n", one_line(value))).collect();
+    text.push('\n');
+    text += &partitions(topic);
+    if !topic.unpinned_producers.is_empty() {
+        let ids: Vec<_> = topic.unpinned_producers.iter().map(|id| format!("{id:?}")).collect();
+        text += &format!(
+            "\nUnpinned producers: {}\nThey may reorder a key when the partition count grows. Give them a client id \
+             that matches producer.client.ids,\nsuch as orders-producer.\n",
+            ids.join(", ")
+        );
+    }
+    text
+}
+
+pub fn partitions(topic: &TopicDescription) -> String {
+    if topic.pinned_count.is_none() {
+        let rows = topic.partitions.iter().map(|partition| {
+            let [leader, replicas, in_sync] = placement(partition);
+            [partition.id.to_string(), leader, replicas, in_sync]
+        });
+        return table(["PARTITION", "LEADER", "REPLICAS", "IN-SYNC"], rows);
+    }
+    // A topic may reserve hundreds of partitions, and there is nothing to say about them.
+    let (free, used): (Vec<_>, Vec<_>) = topic.partitions.iter().partition(|partition| partition.state == "free");
+    let rows = used.into_iter().map(|partition| {
+        let state = match partition.sealed_at {
+            Some(end) => format!("{} at {end}", partition.state),
+            None => partition.state.clone(),
+        };
+        let bound = |key: &Option<String>, open: &str| key.as_ref().map_or(open.to_owned(), |key| format!("\"{key}\""));
+        let range = format!("[{}, {})", bound(&partition.start, "min"), bound(&partition.end, "max"));
+        let parents = joined(partition.parents.iter().map(|parent| format!("{}@{}", parent.partition, parent.offset)));
+        let [leader, replicas, in_sync] = placement(partition);
+        [partition.id.to_string(), state, range, parents, leader, replicas, in_sync]
+    });
+    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC"], rows);
+    if free.is_empty() { text } else { format!("{text}\nFree partitions: {}\n", runs(&free)) }
+}
+
+fn placement(partition: &PartitionDescription) -> [String; 3] {
+    [joined(partition.leader), joined(&partition.replicas), joined(&partition.in_sync)]
+}
+
+fn joined(items: impl IntoIterator<Item: ToString>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "-".to_owned() } else { items.join(",") }
+}
+
+/// Ascending ids, as `1,4-7`.
+fn runs(partitions: &[&PartitionDescription]) -> String {
+    joined(partitions.chunk_by(|low, high| high.id.checked_sub(low.id) == Some(1)).map(|run| match run {
+        [first, .., last] => format!("{}-{}", first.id, last.id),
+        _ => run[0].id.to_string(),
+    }))
+}
