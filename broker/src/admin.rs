@@ -19,6 +19,7 @@ use crate::cluster::catalog::NodeId;
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
 use crate::error::ApiError;
+use crate::groups::describe as groups;
 use crate::net::response::Response;
 
 /// Far above any key that Kafka will assign.
@@ -64,6 +65,10 @@ pub enum AdminRequest {
     RemoveNode {
         node: NodeId,
     },
+    ListGroups,
+    DescribeGroup {
+        name: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -75,6 +80,8 @@ pub enum AdminReply {
     Topic(Box<topics::TopicDescription>),
     Cluster(cluster::ClusterDescription),
     Plan(cluster::Plan),
+    Groups(Vec<groups::GroupSummary>),
+    Group(Box<groups::GroupDescription>),
 }
 
 /// The whole frame for a request, size included.
@@ -111,6 +118,10 @@ pub fn start(broker: Arc<Broker>, frame: Bytes) -> io::Result<Pending> {
 async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminReply, ApiError> {
     let (name, change) = match request {
         AdminRequest::ListTopics => return Ok(AdminReply::Topics(topics::list(&broker.catalog()))),
+        AdminRequest::ListGroups => return groups::list(broker).await.map(AdminReply::Groups),
+        AdminRequest::DescribeGroup { name } => {
+            return groups::describe(broker, &name).await.map(|group| AdminReply::Group(group.into()));
+        }
         AdminRequest::DescribeCluster => return Ok(AdminReply::Cluster(cluster::describe(broker))),
         AdminRequest::Plan { add, remove } => {
             return cluster::plan(&broker.catalog(), add, remove).map(AdminReply::Plan);

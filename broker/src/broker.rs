@@ -23,6 +23,7 @@ use crate::cluster::replicas::Replicas;
 use crate::cluster::{peer_server, rows};
 use crate::data_dir::DataDir;
 use crate::error::ApiError;
+use crate::groups::Groups;
 use crate::partition::{Command, Outcome, TableChanges, WriteError};
 use crate::ranges::pinning::UnpinnedProducers;
 
@@ -38,6 +39,7 @@ pub struct Broker {
     pub leaders: Arc<Leaders>,
     pub replicas: Replicas,
     pub controller: Controller,
+    pub groups: Groups,
     pub unpinned: UnpinnedProducers,
     catalog: watch::Sender<Arc<Catalog>>,
     producer_ids: tokio::sync::Mutex<Range<i64>>,
@@ -55,6 +57,7 @@ impl Broker {
             leaders,
             replicas: Replicas::default(),
             controller: Controller::default(),
+            groups: Groups::default(),
             unpinned: UnpinnedProducers::default(),
             catalog: watch::Sender::new(Arc::default()),
             producer_ids: tokio::sync::Mutex::default(),

@@ -9,6 +9,7 @@ mod cluster;
 mod codec;
 mod data_dir;
 mod error;
+mod groups;
 mod hooks;
 mod net;
 mod partition;

@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use crate::broker::Broker;
 use crate::cluster::{controller, join, peer_server, replicas, supervisor};
 use crate::data_dir::DataDir;
+use crate::groups;
 use crate::net::connection;
 
 /// These threads wait for syncs. More of them than this no longer makes a disk faster.
@@ -83,6 +84,7 @@ async fn start_and_serve(
     replicas::reconcile(broker, &broker.catalog(), true).await?;
     tasks.spawn(replicas::follow_catalog(broker.clone()));
     tasks.spawn(replicas::keep_up(broker.clone()));
+    tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;
     tasks.spawn(accept(broker.clone(), clients, connection::serve));

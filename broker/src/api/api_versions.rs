@@ -14,7 +14,8 @@ fn advertised() -> impl Iterator<Item = ApiVersion> {
     })
 }
 
-pub async fn handle(_: &RequestContext, _: ApiVersionsRequest) -> ApiVersionsResponse {
+pub async fn handle(cx: &RequestContext, request: ApiVersionsRequest) -> ApiVersionsResponse {
+    cx.connection.reads.note_software(&request.client_software_name);
     ApiVersionsResponse::default().with_api_keys(advertised().collect())
 }
 

@@ -1,5 +1,6 @@
 //! Fetch, with long polling. No fetch session is ever granted, so every request lists all its partitions.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use kafka_protocol::ResponseError;
@@ -11,6 +12,7 @@ use tokio::time::Instant;
 use super::fetch_encoding::{self, PartitionReply, TopicReply};
 use super::{Pending, RequestContext, millis, partitions};
 use crate::cluster::catalog::Topic;
+use crate::groups;
 use crate::net::response::Response;
 use crate::partition::Fetched;
 use crate::ranges::pinning;
@@ -34,6 +36,7 @@ pub fn start(cx: RequestContext, request: FetchRequest) -> Pending {
 async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicReply<'a>> {
     let deadline = Instant::now() + millis(request.max_wait_ms);
     let waiter = Arc::new(Notify::new());
+    let mut is_first = true;
     loop {
         let mut pass = Pass {
             cx,
@@ -41,6 +44,8 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
             room: (request.max_bytes.max(0) as usize).min(MAX_REPLY_BYTES),
             bytes: 0,
             failed: false,
+            is_first: std::mem::take(&mut is_first),
+            wake_at: deadline,
         };
         let topics = pass.read(request);
         let is_enough = pass.failed || pass.bytes as i64 >= request.min_bytes.into() || topics.is_empty();
@@ -48,7 +53,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
             return topics;
         }
         drop(topics);
-        let _ = tokio::time::timeout_at(deadline, waiter.notified()).await;
+        let _ = tokio::time::timeout_at(pass.wake_at, waiter.notified()).await;
     }
 }
 
@@ -59,6 +64,9 @@ struct Pass<'a> {
     room: usize,
     bytes: usize,
     failed: bool,
+    is_first: bool,
+    /// The request's deadline, or the end of a hold if that is sooner.
+    wake_at: Instant,
 }
 
 impl Pass<'_> {
@@ -67,8 +75,10 @@ impl Pass<'_> {
         let topics = request.topics.iter().map(|asked| {
             let id = (self.cx.version >= FIRST_VERSION_WITH_IDS).then_some(asked.topic_id);
             let topic = partitions::topic(&catalog, &asked.topic, id).and_then(|topic| self.admit(topic));
+            let held = topic.map(|topic| self.held_back(topic, &asked.partitions)).unwrap_or_default();
             let partitions = asked.partitions.iter().map(|asked| {
-                let fetched = topic.and_then(|topic| self.read_partition(topic, asked));
+                let is_held = held.contains(&asked.partition);
+                let fetched = topic.and_then(|topic| self.read_partition(topic, asked, is_held));
                 self.failed |= fetched.is_err();
                 PartitionReply { partition: asked.partition, fetched }
             });
@@ -84,13 +94,33 @@ impl Pass<'_> {
         Ok(topic)
     }
 
-    fn read_partition(&mut self, topic: &Arc<Topic>, asked: &FetchPartition) -> Result<Fetched, ResponseError> {
+    /// The partitions that must look empty until their parents have been read.
+    fn held_back(&mut self, topic: &Topic, asked: &[FetchPartition]) -> BTreeSet<i32> {
+        if topic.ranges.is_none() {
+            return BTreeSet::new();
+        }
+        let known = asked.iter().filter(|asked| topic.has_partition(asked.partition) && asked.fetch_offset >= 0);
+        let offsets: Vec<_> = known.map(|asked| (asked.partition, asked.fetch_offset)).collect();
+        if self.is_first {
+            groups::note_fetch(self.cx, topic, &offsets);
+        }
+        let held = groups::held_back(self.cx, topic, &offsets, self.waiter);
+        self.wake_at = held.until.map_or(self.wake_at, |until| self.wake_at.min(until.into()));
+        held.partitions
+    }
+
+    fn read_partition(
+        &mut self,
+        topic: &Arc<Topic>,
+        asked: &FetchPartition,
+        is_held: bool,
+    ) -> Result<Fetched, ResponseError> {
         let (replica, _) =
             partitions::leader(&self.cx.broker, Some(topic), asked.partition, asked.current_leader_epoch)?;
         replica.wake_on_change(self.waiter);
-        let limit = self.room.min(asked.partition_max_bytes.max(0) as usize);
+        let limit = if is_held { 0 } else { self.room.min(asked.partition_max_bytes.max(0) as usize) };
         // The first partition with data gives one batch whatever its size, or a large one would stall the reader.
-        let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0)?;
+        let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0 && !is_held)?;
         self.room = self.room.saturating_sub(fetched.records.len());
         self.bytes += fetched.records.len();
         Ok(fetched)

@@ -3,17 +3,27 @@
 mod api_versions;
 mod create_partitions;
 mod create_topics;
+mod delete_groups;
 mod delete_topics;
 mod describe_cluster;
 mod describe_configs;
+mod describe_groups;
 mod fetch;
 mod fetch_encoding;
+mod find_coordinator;
+mod heartbeat;
 mod init_producer_id;
+mod join_group;
+mod leave_group;
+mod list_groups;
 mod list_offsets;
 mod metadata;
+mod offset_commit;
+mod offset_fetch;
 mod offset_for_leader_epoch;
 mod partitions;
 mod produce;
+mod sync_group;
 
 use std::collections::BTreeSet;
 use std::future::Future;
@@ -96,6 +106,16 @@ static SERVED: &[Served] = &[
     served!(DescribeConfigsRequest, describe_configs),
     served!(CreatePartitionsRequest, create_partitions),
     served!(DescribeClusterRequest, describe_cluster),
+    served!(FindCoordinatorRequest, find_coordinator),
+    served!(JoinGroupRequest, join_group),
+    served!(SyncGroupRequest, sync_group),
+    served!(HeartbeatRequest, heartbeat),
+    served!(LeaveGroupRequest, leave_group),
+    served!(OffsetCommitRequest, offset_commit),
+    served!(OffsetFetchRequest, offset_fetch),
+    served!(ListGroupsRequest, list_groups),
+    served!(DescribeGroupsRequest, describe_groups),
+    served!(DeleteGroupsRequest, delete_groups),
 ];
 
 pub fn bad_request(cause: impl ToString) -> io::Error {

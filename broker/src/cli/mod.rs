@@ -2,6 +2,7 @@
 
 mod client;
 mod config;
+mod group;
 mod logging;
 mod output;
 mod serve;
@@ -34,6 +35,8 @@ enum Command {
     Config(config::ConfigCommand),
     /// Create, inspect, split, merge and delete topics
     Topic(topic::TopicArgs),
+    /// Inspect consumer groups
+    Group(group::GroupArgs),
 }
 
 pub fn main() -> ExitCode {
@@ -42,6 +45,7 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args),
         Command::Config(command) => config::run(command),
         Command::Topic(args) => topic::run(args),
+        Command::Group(args) => group::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -12,6 +12,7 @@ use super::controller::{ControlReply, ControlRequest};
 use super::elections::Ballot;
 use super::leaders::Claims;
 use crate::error::ApiError;
+use crate::groups;
 use crate::partition::replication::{RaftReply, RaftRequest};
 use crate::partition::{Command, Outcome, WriteError};
 
@@ -65,6 +66,7 @@ pub enum PeerRequest {
     UnpinnedProducers(Uuid),
     /// Keys from the end of a partition, as points of the key space.
     SampleKeys(LogId),
+    Groups(groups::PeerRequest),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -79,6 +81,7 @@ pub enum PeerReply {
     Control(Result<ControlReply, ApiError>),
     ClientIds(Vec<String>),
     Points(Vec<bytes::Bytes>),
+    Groups(groups::PeerReply),
 }
 
 impl PeerRequest {

@@ -126,6 +126,7 @@ async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) ->
             PeerReply::Done
         }
         PeerRequest::UnpinnedProducers(topic) => PeerReply::ClientIds(broker.unpinned.of(topic)),
+        PeerRequest::Groups(request) => PeerReply::Groups(crate::groups::handle_peer_request(broker, request).await),
         PeerRequest::SampleKeys(log) => PeerReply::Points(crate::ranges::sample::recent_points(broker, log).await?),
     })
 }

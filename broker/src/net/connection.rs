@@ -17,6 +17,7 @@ use uuid::Uuid;
 use super::frames::FrameReader;
 use crate::api::{self, Pending};
 use crate::broker::Broker;
+use crate::groups::ConnectionReads;
 use crate::ranges::router::Router;
 
 /// Past either limit the connection is not read until replies have gone out.
@@ -32,11 +33,17 @@ pub struct Connection {
     pub peer: SocketAddr,
     /// One for each dynamic topic that the client writes to.
     pub routers: Mutex<HashMap<Uuid, Router>>,
+    pub reads: ConnectionReads,
 }
 
 pub async fn serve(broker: Arc<Broker>, mut socket: TcpStream) -> io::Result<()> {
     let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-    let connection = Arc::new(Connection { id, peer: socket.peer_addr()?, routers: Mutex::default() });
+    let connection = Arc::new(Connection {
+        id,
+        peer: socket.peer_addr()?,
+        routers: Mutex::default(),
+        reads: ConnectionReads::default(),
+    });
     let (reader, writer) = socket.split();
     let mut reader = FrameReader::new(reader);
     let mut queue: VecDeque<(Pending, usize)> = VecDeque::new();

@@ -105,7 +105,9 @@ impl Group {
         config.set("group.id", name);
         let start_member = |index| {
             let member = Member { shared: shared.clone(), backlog: Mutex::default() };
-            config.set("client.id", format!("{name}-{index}"));
+            if settings.iter().all(|(setting, _)| *setting != "client.id") {
+                config.set("client.id", format!("{name}-{index}"));
+            }
             let consumer: BaseConsumer<Member> = config.create_with_context(member).expect("a consumer");
             consumer.subscribe(topics).expect("subscribe");
             thread::spawn(move || consume(&consumer))

@@ -1,5 +1,6 @@
 //! Dynamic topics through splits and merges.
 
+mod gate;
 mod idempotence;
 mod kcat;
 mod reading;

@@ -1,0 +1,65 @@
+//! DescribeGroups, v0-6. A group that is asked for twice is described once.
+
+use std::collections::BTreeSet;
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::describe_groups_response::{DescribedGroup, DescribedGroupMember};
+use kafka_protocol::messages::{DescribeGroupsRequest, DescribeGroupsResponse};
+use kafka_protocol::protocol::StrBytes;
+
+use super::RequestContext;
+
+/// Read, Delete and Describe, as bits numbered by Kafka's ACL operations.
+const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;
+
+pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> DescribeGroupsResponse {
+    let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
+    for name in request.groups.into_iter().filter(|name| answered.insert(name.clone())) {
+        let described = describe(cx, &name).await;
+        let mut group = described.unwrap_or_else(|error| DescribedGroup::default().with_error_code(error.code()));
+        if request.include_authorized_operations && group.error_code == 0 {
+            group.authorized_operations = ALL_OPERATIONS;
+        }
+        groups.push(group.with_group_id(name));
+    }
+    DescribeGroupsResponse::default().with_groups(groups)
+}
+
+fn text(text: &str) -> StrBytes {
+    StrBytes::from_string(text.to_owned())
+}
+
+async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, ResponseError> {
+    let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else {
+        let dead = DescribedGroup::default().with_group_state(text("Dead"));
+        return Ok(match cx.version {
+            ..6 => dead,
+            _ => dead
+                .with_error_code(ResponseError::GroupIdNotFound.code())
+                .with_error_message(Some(text("there is no such group"))),
+        });
+    };
+    group.update(|state, _| {
+        // As in Kafka, the protocol and what depends on it are shown only while they are settled.
+        let (membership, is_stable) = (&state.membership, state.is_stable());
+        let members = membership.members.iter().map(|(id, member)| {
+            let described = DescribedGroupMember::default()
+                .with_member_id(text(id))
+                .with_group_instance_id(member.profile.instance.as_deref().map(text))
+                .with_client_id(text(&member.profile.client.id))
+                .with_client_host(text(&format!("/{}", member.profile.client.host)));
+            if !is_stable {
+                return described;
+            }
+            described
+                .with_member_metadata(membership.metadata_of(member))
+                .with_member_assignment(member.assignment.clone())
+        });
+        let protocol = membership.generation.protocol.as_deref().filter(|_| is_stable);
+        Ok(DescribedGroup::default()
+            .with_group_state(text(membership.phase.kafka_name()))
+            .with_protocol_type(text(&membership.generation.protocol_type))
+            .with_protocol_data(text(protocol.unwrap_or_default()))
+            .with_members(members.collect()))
+    })
+}

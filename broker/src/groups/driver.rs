@@ -1,0 +1,368 @@
+//! The task behind each group. It keeps the group's time, turns its leader's proposals into assignments, and carries
+//! news between its gates and the nodes that lead its partitions. An idle group's task sleeps.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use kafka_protocol::ResponseError;
+use uuid::Uuid;
+
+use super::assign::{self, Assignor, Hand};
+use super::consumer::Assignment;
+use super::gate::{Facts, Gate};
+use super::group::{Group, State};
+use super::member::Client;
+use super::membership::Phase;
+use super::peer::{self, PeerReply, PeerRequest, Purpose};
+use super::readers::{Sighting, Watch};
+use super::shard::Shard;
+use super::store::Dated;
+use crate::broker::Broker;
+use crate::cluster::catalog::{Catalog, Topic};
+
+/// A group with neither members nor commits is forgotten after this long.
+const UNUSED_LIFETIME: Duration = Duration::from_mins(10);
+/// The nodes are asked this often while a gate is shut and fetches move, and ever less often when they do not.
+const QUICKEST_POLL: Duration = Duration::from_millis(40);
+const SLOWEST_POLL_WHILE_SHUT: Duration = Duration::from_secs(1);
+const SLOWEST_POLL_WHILE_UNSURE: Duration = Duration::from_secs(5);
+const WATCH_RENEWAL: Duration = Duration::from_mins(1);
+/// The longest that an assignment waits for its turn behind groups that look the same.
+const MAX_TURN_WAIT: Duration = Duration::from_secs(15);
+/// Keeps a group that commits after every record from having its gates worked out as often.
+const MIN_PAUSE: Duration = Duration::from_millis(10);
+
+type Sightings = BTreeMap<i32, Sighting>;
+
+/// The exchange with the nodes about one topic.
+struct Poll {
+    told: Watch,
+    at: Instant,
+    pause: Duration,
+    all_answered: bool,
+    /// Enough of the last sightings to tell whether anything moves.
+    fetches: Vec<(Option<i64>, bool)>,
+}
+
+impl Poll {
+    fn after(told: Watch) -> Self {
+        Self { told, at: Instant::now(), pause: QUICKEST_POLL, all_answered: false, fetches: Vec::new() }
+    }
+
+    fn due(&self, outlook: &Outlook) -> Instant {
+        let slowest = match outlook {
+            _ if (self.told.round, &self.told.held) != (outlook.watch.round, &outlook.watch.held) => Duration::ZERO,
+            Outlook { shut: true, .. } => SLOWEST_POLL_WHILE_SHUT,
+            _ if outlook.unsure || !self.all_answered => SLOWEST_POLL_WHILE_UNSURE,
+            _ => return self.at + WATCH_RENEWAL,
+        };
+        self.at + self.pause.min(slowest)
+    }
+}
+
+struct Outlook {
+    watch: Watch,
+    shut: bool,
+    /// Some start offsets are still to be learnt.
+    unsure: bool,
+}
+
+impl Outlook {
+    fn of(gate: &Gate, facts: &Facts, owners: BTreeMap<i32, Client>) -> Option<Self> {
+        let (offer, blocked) = (gate.reading.offer.as_ref()?, gate.blocked(facts));
+        let unsure = gate.unstarted(facts).next().is_some();
+        let watch = Watch {
+            round: offer.round,
+            map_generation: offer.map_generation,
+            newcomers: false,
+            needs_turn: unsure || !facts.has_commit(),
+            held: blocked.keys().copied().filter(|partition| owners.contains_key(partition)).collect(),
+            owners,
+        };
+        Some(Self { watch, shut: !blocked.is_empty(), unsure })
+    }
+}
+
+struct Driver {
+    broker: Arc<Broker>,
+    group: Arc<Group>,
+    polls: BTreeMap<Uuid, Poll>,
+}
+
+pub async fn run(broker: Arc<Broker>, shard: Arc<Shard>, group: Arc<Group>) {
+    let mut driver = Driver { broker, group: group.clone(), polls: BTreeMap::new() };
+    let unused = tokio::select! {
+        ended = driver.drive() => ended.is_ok(),
+        () = group.store.closed() => false,
+    };
+    if unused {
+        // A failure has closed the shard, and the next to load it will find the group unused again.
+        let _ = shard.bury(group).await;
+    } else {
+        group.retire();
+    }
+}
+
+impl Driver {
+    /// Ends well only when the group has been unused for long enough to be deleted.
+    async fn drive(&mut self) -> Result<(), ResponseError> {
+        let (mut catalogs, mut leaders) = (self.broker.watch_catalog(), self.broker.leaders.changes());
+        loop {
+            let catalog = catalogs.borrow_and_update().clone();
+            let proposed = self.group.update(|state, now| {
+                state.membership.tick(now);
+                Ok(state.membership.proposal().map(|_| state.membership.generation.number))
+            })?;
+            if let Some(generation) = proposed {
+                self.assign(generation).await?;
+                continue;
+            }
+            let next_poll = self.steer(&catalog).await?;
+            let Some(next_tick) = self.group.update(|state, now| self.next_tick(state, now))? else { return Ok(()) };
+            tokio::select! {
+                () = self.group.wake.notified() => {}
+                () = tokio::time::sleep_until(next_poll.map_or(next_tick, |at| at.min(next_tick)).into()) => {}
+                Ok(()) = catalogs.changed() => {}
+                // A node that has restarted has forgotten the watches.
+                Ok(()) = leaders.changed(), if self.polls.values().any(|poll| poll.all_answered) => {
+                    for poll in self.polls.values_mut() {
+                        (poll.all_answered, poll.pause) = (false, poll.pause.min(SLOWEST_POLL_WHILE_SHUT));
+                    }
+                }
+            }
+            if !self.polls.is_empty() {
+                tokio::time::sleep(MIN_PAUSE).await;
+            }
+        }
+    }
+
+    /// `None` once the group has been marked dead for want of use.
+    fn next_tick(&self, state: &mut State, now: Instant) -> Result<Option<Instant>, ResponseError> {
+        if !state.membership.is_unused() {
+            state.used_at = now;
+        } else if now >= state.used_at + UNUSED_LIFETIME {
+            state.dead = self.group.store.commits(&self.group.name, None)?.is_empty();
+            state.used_at = now;
+        }
+        Ok((!state.dead).then(|| state.membership.next_deadline().unwrap_or(state.used_at + UNUSED_LIFETIME)))
+    }
+
+    /// Settles the leader's proposal for `generation`, unless a new round overtakes it.
+    async fn assign(&mut self, generation: i32) -> Result<(), ResponseError> {
+        let (broker, group) = (self.broker.clone(), self.group.clone());
+        let stands =
+            |state: &State| state.membership.generation.number == generation && state.membership.proposal().is_some();
+        let offered: Vec<Uuid> = group.update(|state, _| {
+            let offered = state.gates.iter().filter(|(_, gate)| gate.value.reading.offer.is_some());
+            Ok(offered.map(|(topic, _)| *topic).collect())
+        })?;
+        // Members commit as they rejoin, which may open gates.
+        group.saved().await?;
+        let mut last_seen = BTreeMap::new();
+        for topic in offered {
+            last_seen.insert(topic, self.ask_all(PeerRequest::Look { group: group.name.clone(), topic }).await.0);
+        }
+        let catalog = broker.catalog();
+        let dealt =
+            group.update(|state, now| stands(state).then(|| self.deal(state, now, &catalog, last_seen)).transpose());
+        let Some((assignments, watches)) = dealt? else { return Ok(()) };
+
+        let patience = Instant::now() + MAX_TURN_WAIT;
+        for (topic, watch) in watches {
+            // One node after the other, so that two groups cannot each have the turn on some.
+            let mut sightings = Sightings::new();
+            for &node in catalog.nodes.keys() {
+                loop {
+                    let purpose = if Instant::now() < patience { Purpose::TakeTurn } else { Purpose::Tell };
+                    let (name, watch) = (group.name.clone(), watch.clone());
+                    match peer::call(&broker, node, PeerRequest::Watch { group: name, topic: topic.id, watch, purpose })
+                        .await
+                    {
+                        Some(PeerReply::NotYourTurn) if !group.update(|state, _| Ok(stands(state)))? => return Ok(()),
+                        Some(PeerReply::NotYourTurn) => tokio::time::sleep(QUICKEST_POLL).await,
+                        Some(PeerReply::Sightings(seen)) => break sightings.extend(seen),
+                        _ => break,
+                    }
+                }
+            }
+            self.observe(&topic, sightings)?;
+            self.polls.insert(topic.id, Poll::after(watch));
+        }
+        group.update(|state, now| {
+            if stands(state) {
+                state.membership.install(now, assignments);
+            }
+            Ok(())
+        })
+    }
+
+    /// The proposal with the dynamic topics dealt anew, and what the nodes must know of each before the members do.
+    fn deal(
+        &self,
+        state: &mut State,
+        now: Instant,
+        catalog: &Catalog,
+        mut last_seen: BTreeMap<Uuid, Sightings>,
+    ) -> Result<Dealt, ResponseError> {
+        let mut assignments = state.membership.proposal().cloned().unwrap_or_default();
+        let topics = state.subscribed(catalog);
+        if topics.is_empty() {
+            return Ok((assignments, Vec::new()));
+        }
+        let assignor = Assignor::named(state.membership.generation.protocol.as_deref().unwrap_or_default());
+        let (mut members, mut hands) = (Vec::new(), Vec::new());
+        for (id, member) in &state.membership.members {
+            if let Some(next) = Assignment::parse(assignments.get(id).cloned().unwrap_or_default()) {
+                let subscription = state.subscription(member);
+                let (topics, owned) = (subscription.topics, subscription.owned);
+                hands.push(Hand { topics, owned, previous: state.assigned(member), next, load: 0 });
+                members.push((id.clone(), member.profile.client.clone()));
+            }
+        }
+        let mut watches = Vec::new();
+        for topic in topics.into_values() {
+            state.meet(&self.group, catalog, &topic)?;
+            let newcomers = !state.is_assigned(&topic.name);
+            let (facts, dated) = (self.group.facts(&self.broker, &topic)?, state.gates.get_mut(&topic.id));
+            let Some((facts, Dated { catalog_version, value: gate })) = facts.zip(dated) else { continue };
+            *catalog_version = catalog.version;
+            gate.observe(&facts, last_seen.remove(&topic.id).unwrap_or_default());
+            gate.note_resume_points(&facts);
+            let sharers = hands.iter().filter(|hand| hand.topics.contains(&topic.name)).count();
+            let bundles =
+                gate.offer(now, &facts, fastrand::u64(..), (assignor != Assignor::Unknown).then_some(sharers));
+            assign::deal(assignor, &topic.name, &bundles, &mut hands);
+            let mut owners = BTreeMap::new();
+            for (hand, (_, client)) in hands.iter().zip(&members) {
+                owners
+                    .extend(hand.next.partitions.get(&topic.name).into_iter().flatten().map(|p| (*p, client.clone())));
+            }
+            let watch = Outlook::of(gate, &facts, owners).map(|outlook| Watch { newcomers, ..outlook.watch });
+            watches.extend(watch.map(|watch| (topic.clone(), watch)));
+        }
+        assignments.extend(members.into_iter().zip(hands).map(|((id, _), hand)| (id, hand.next.encode())));
+        Ok((assignments, watches))
+    }
+
+    /// Brings every gate up to date, and says when one next needs it.
+    async fn steer(&mut self, catalog: &Catalog) -> Result<Option<Instant>, ResponseError> {
+        let topics = self.group.update(|state, now| self.sort_out_gates(state, now, catalog))?;
+        let dropped: Vec<_> = self.polls.extract_if(.., |id, _| !topics.contains_key(id)).map(|(id, _)| id).collect();
+        for topic in dropped {
+            self.ask_all(PeerRequest::Unwatch { group: self.group.name.clone(), topic }).await;
+        }
+        let mut next_poll = None;
+        for topic in topics.values() {
+            let Some(mut outlook) = self.evaluate(topic)? else { continue };
+            if self.polls.get(&topic.id).is_none_or(|poll| poll.due(&outlook) <= Instant::now()) {
+                self.poll(topic, outlook.watch).await?;
+                let Some(latest) = self.evaluate(topic)? else { continue };
+                outlook = latest;
+            }
+            next_poll = next_poll.into_iter().chain(self.polls.get(&topic.id).map(|poll| poll.due(&outlook))).min();
+        }
+        Ok(next_poll)
+    }
+
+    /// Drops the gates that have no more use, and gives the topics that are on offer.
+    fn sort_out_gates(
+        &self,
+        state: &mut State,
+        now: Instant,
+        catalog: &Catalog,
+    ) -> Result<BTreeMap<Uuid, Arc<Topic>>, ResponseError> {
+        state
+            .gates
+            .retain(|topic, gate| catalog.version < gate.catalog_version || catalog.topic_by_id(*topic).is_some());
+        if matches!(state.membership.phase, Phase::Stable | Phase::Empty) {
+            let subscribed = state.subscribed(catalog);
+            let is_left = |topic: &Uuid| !subscribed.contains_key(topic) && is_dynamic(catalog, *topic);
+            for topic in state.gates.keys().copied().filter(is_left).collect::<Vec<_>>() {
+                let offer = state.gates.get_mut(&topic).and_then(|gate| gate.value.reading.offer.take());
+                // With no commit to come back to, its next members are a new group.
+                if offer.is_some() && self.group.store.commits(&self.group.name, Some(topic))?.is_empty() {
+                    state.gates.remove(&topic);
+                }
+            }
+            // The topic has been created or converted since the last round.
+            if subscribed
+                .keys()
+                .any(|topic| state.gates.get(topic).is_none_or(|gate| gate.value.reading.offer.is_none()))
+            {
+                state.membership.rebalance(now);
+            }
+        }
+        let on_offer = state.gates.iter().filter(|(_, gate)| gate.value.reading.offer.is_some());
+        Ok(on_offer.filter_map(|(id, _)| Some((*id, catalog.topic_by_id(*id)?.clone()))).collect())
+    }
+
+    /// Opens stalled gates, and starts a rebalance if the assignment no longer matches the gate.
+    fn evaluate(&self, topic: &Topic) -> Result<Option<Outlook>, ResponseError> {
+        let Some(facts) = self.group.facts(&self.broker, topic)? else { return Ok(None) };
+        self.group.update(|state, now| {
+            let mut owners = BTreeMap::new();
+            for member in state.membership.members.values() {
+                let assigned = state.assigned(member).remove(&topic.name).into_iter().flatten();
+                owners.extend(assigned.map(|partition| (partition, member.profile.client.clone())));
+            }
+            let (is_stable, group, name) = (state.is_stable(), &self.group.name, &topic.name);
+            let Some(gate) = state.gates.get_mut(&topic.id).map(|gate| &mut gate.value) else { return Ok(None) };
+            for (partition, stall) in gate.open_stalled(now, &facts) {
+                tracing::warn!(
+                    "group {group:?} has stalled at offset {} of {name:?} partition {partition}, short of the cut at {}: \
+                     handoff_timeout has passed, so it gets the partition's children and may see keys out of order",
+                    stall.stuck_at,
+                    stall.cut
+                );
+            }
+            if is_stable && let Some(reason) = gate.rebalance_reason(now, &facts) {
+                tracing::debug!("group {group:?} rebalances for topic {name:?}: {reason:?}");
+                state.membership.rebalance(now);
+            }
+            Ok(Outlook::of(gate, &facts, owners))
+        })
+    }
+
+    async fn poll(&mut self, topic: &Topic, watch: Watch) -> Result<(), ResponseError> {
+        let (group, purpose) = (self.group.name.clone(), Purpose::Tell);
+        let request = PeerRequest::Watch { group, topic: topic.id, watch: watch.clone(), purpose };
+        let (sightings, all_answered) = self.ask_all(request).await;
+        let fetches: Vec<_> = sightings.values().map(|seen| (seen.next, seen.settled)).collect();
+        let unmoved = self.polls.get(&topic.id).filter(|last| last.fetches == fetches && last.told.held == watch.held);
+        let pause = unmoved.map_or(QUICKEST_POLL, |last| last.pause.mul_f32(1.5).min(WATCH_RENEWAL));
+        self.polls.insert(topic.id, Poll { pause, all_answered, fetches, ..Poll::after(watch) });
+        self.observe(topic, sightings)
+    }
+
+    fn observe(&self, topic: &Topic, sightings: Sightings) -> Result<(), ResponseError> {
+        let Some(facts) = self.group.facts(&self.broker, topic)? else { return Ok(()) };
+        self.group.update(|state, _| {
+            if let Some(gate) = state.gates.get_mut(&topic.id) {
+                gate.value.observe(&facts, sightings);
+            }
+            Ok(())
+        })
+    }
+
+    /// What the nodes have seen, and whether all of them answered.
+    async fn ask_all(&self, request: PeerRequest) -> (Sightings, bool) {
+        let catalog = self.broker.catalog();
+        let replies = join_all(catalog.nodes.keys().map(|node| peer::call(&self.broker, *node, request.clone()))).await;
+        let (mut sightings, mut all_answered) = (Sightings::new(), true);
+        for reply in replies {
+            match reply {
+                Some(PeerReply::Sightings(seen)) => sightings.extend(seen),
+                _ => all_answered = false,
+            }
+        }
+        (sightings, all_answered)
+    }
+}
+
+type Dealt = (BTreeMap<String, bytes::Bytes>, Vec<(Arc<Topic>, Watch)>);
+
+fn is_dynamic(catalog: &Catalog, topic: Uuid) -> bool {
+    catalog.topic_by_id(topic).is_some_and(|topic| topic.ranges.is_some())
+}

@@ -1,0 +1,211 @@
+//! One group on its coordinator: its state machines behind a lock, and the storing of what they decide.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use kafka_protocol::ResponseError;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use uuid::Uuid;
+
+use super::consumer::{self, Assignment, Partitions, Subscription};
+use super::gate::{Gate, Reading};
+use super::member::{Answer, Generation, Ticket};
+use super::membership::{Member, Membership, Phase};
+use super::store::{self, Dated, Saved, Store, StoredGroup, StoredMember};
+use crate::cluster::catalog::{Catalog, Topic};
+use crate::codec;
+use crate::partition::TableChanges;
+
+pub struct Group {
+    pub name: String,
+    pub store: Arc<Store>,
+    /// Tells the group's driver to look at it again.
+    pub wake: Notify,
+    state: Mutex<State>,
+}
+
+pub struct State {
+    pub membership: Membership,
+    /// One for each dynamic topic that the group reads or has committed on.
+    pub gates: BTreeMap<Uuid, Dated<Gate>>,
+    /// Rows to write along with whatever else has changed.
+    pub changes: TableChanges,
+    last_write: Saved,
+    /// It is being deleted, or its coordinator has moved.
+    pub dead: bool,
+    pub used_at: Instant,
+    waiting: HashMap<Ticket, oneshot::Sender<(Answer, Saved)>>,
+    next_ticket: Ticket,
+    stored: Stored,
+}
+
+/// What the table has, or will have once the writes under way are done.
+#[derive(Default)]
+struct Stored {
+    exists: bool,
+    members: BTreeSet<String>,
+    readings: BTreeMap<Uuid, Reading>,
+}
+
+/// Kafka's console consumer makes up a group for itself when it is given none, and commits nothing in it.
+fn is_disposable(group: &str) -> bool {
+    group.strip_prefix("console-consumer-").is_some_and(|number| number.parse::<u32>().is_ok())
+}
+
+impl Group {
+    pub fn new(name: String, store: Arc<Store>, initial_delay: Duration, found: Option<StoredGroup>) -> Self {
+        let now = Instant::now();
+        let mut stored = Stored { exists: found.is_some(), ..Stored::default() };
+        let found = found.unwrap_or_default();
+        let mut membership = Membership::new(initial_delay);
+        membership.generation = found.generation;
+        for (id, member) in found.members {
+            stored.members.insert(id.clone());
+            membership.restore(now, id, member.profile, member.assignment);
+        }
+        let mut gates = BTreeMap::new();
+        for (topic, Dated { catalog_version, value }) in found.readings {
+            stored.readings.insert(topic, value.clone());
+            gates.insert(topic, Dated { catalog_version, value: Gate::new(now, value, is_disposable(&name)) });
+        }
+        let state = State {
+            membership,
+            gates,
+            changes: Vec::new(),
+            last_write: store::nothing_to_save(),
+            dead: false,
+            used_at: now,
+            waiting: HashMap::new(),
+            next_ticket: 0,
+            stored,
+        };
+        Self { name, store, wake: Notify::new(), state: Mutex::new(state) }
+    }
+
+    /// Runs `step`, stores what it changed, and releases the answers that it gave once that is done.
+    pub fn update<T>(
+        &self,
+        step: impl FnOnce(&mut State, Instant) -> Result<T, ResponseError>,
+    ) -> Result<T, ResponseError> {
+        let mut state = self.state.lock();
+        if state.dead || self.store.is_closed() {
+            return Err(ResponseError::CoordinatorNotAvailable);
+        }
+        let result = step(&mut state, Instant::now());
+        let (membership_changed, answers) = state.membership.take_effects();
+        state.list_changes(&self.name, membership_changed);
+        if !state.changes.is_empty() {
+            state.last_write = self.store.write(std::mem::take(&mut state.changes));
+        }
+        for (ticket, answer) in answers {
+            if let Some(waiter) = state.waiting.remove(&ticket) {
+                let _ = waiter.send((answer, state.last_write.clone()));
+            }
+        }
+        result
+    }
+
+    /// Hands `request` a ticket, and waits for the answer to it.
+    pub async fn ask(&self, request: impl FnOnce(&mut State, Instant, Ticket) -> Result<(), ResponseError>) -> Answer {
+        let (waiter, answered) = oneshot::channel();
+        let asked = self.update(|state, now| {
+            let ticket = state.next_ticket;
+            (state.next_ticket, state.used_at) = (ticket + 1, now);
+            request(state, now, ticket).map(|()| drop(state.waiting.insert(ticket, waiter)))
+        });
+        self.wake.notify_one();
+        let answer = async {
+            asked?;
+            let (answer, saved) = answered.await.map_err(|_| ResponseError::NotCoordinator)?;
+            saved.await.map(|()| answer)
+        };
+        answer.await.unwrap_or_else(Answer::Refused)
+    }
+
+    /// Resolves once all that the group has written so far is committed and applied.
+    pub fn saved(&self) -> Saved {
+        self.state.lock().last_write.clone()
+    }
+
+    /// Refuses all further requests and those that wait.
+    pub fn retire(&self) {
+        let mut state = self.state.lock();
+        state.dead = true;
+        state.waiting.clear();
+        self.wake.notify_one();
+    }
+}
+
+impl State {
+    fn list_changes(&mut self, group: &str, membership_changed: bool) {
+        for (topic, gate) in &self.gates {
+            let reading = &gate.value.reading;
+            if self.stored.readings.get(topic) != Some(reading) {
+                let dated = Dated { catalog_version: gate.catalog_version, value: reading };
+                self.changes.push((store::reading_key(group, *topic), Some(codec::encode(&dated))));
+                self.stored.readings.insert(*topic, reading.clone());
+            }
+        }
+        for (topic, _) in self.stored.readings.extract_if(.., |topic, _| !self.gates.contains_key(topic)) {
+            self.changes.push((store::reading_key(group, topic), None));
+        }
+        if membership_changed {
+            let members = &self.membership.members;
+            let before = std::mem::replace(&mut self.stored.members, members.keys().cloned().collect());
+            self.changes.extend(before.difference(&self.stored.members).map(|id| (store::member_key(group, id), None)));
+            for (id, member) in members {
+                let stored = StoredMember { profile: member.profile.clone(), assignment: member.assignment.clone() };
+                self.changes.push((store::member_key(group, id), Some(codec::encode(&stored))));
+            }
+            self.changes.push((store::generation_key(group), Some(codec::encode(&self.membership.generation))));
+        } else if !self.stored.exists && !self.changes.is_empty() {
+            self.changes.push((store::generation_key(group), Some(codec::encode(&Generation::default()))));
+        }
+        self.stored.exists |= !self.changes.is_empty();
+    }
+
+    fn is_consumer_group(&self) -> bool {
+        self.membership.generation.protocol_type == consumer::PROTOCOL_TYPE
+    }
+
+    /// Empty unless this is a group of consumers.
+    pub fn subscription(&self, member: &Member) -> Subscription {
+        let metadata = self.is_consumer_group().then(|| self.membership.metadata_of(member));
+        metadata.and_then(Subscription::parse).unwrap_or_default()
+    }
+
+    /// Empty unless this is a group of consumers.
+    pub fn assigned(&self, member: &Member) -> Partitions {
+        let assignment: Option<Bytes> = self.is_consumer_group().then(|| member.assignment.clone());
+        assignment.and_then(Assignment::parse).unwrap_or_default().partitions
+    }
+
+    pub fn is_assigned(&self, topic: &str) -> bool {
+        self.membership.members.values().any(|member| self.assigned(member).get(topic).is_some_and(|p| !p.is_empty()))
+    }
+
+    /// The dynamic topics that any member subscribes to.
+    pub fn subscribed(&self, catalog: &Catalog) -> BTreeMap<Uuid, Arc<Topic>> {
+        let names = self.membership.members.values().flat_map(|member| self.subscription(member).topics);
+        let dynamic = names.filter_map(|name| catalog.topic(&name)).filter(|topic| topic.ranges.is_some());
+        dynamic.map(|topic| (topic.id, topic.clone())).collect()
+    }
+
+    pub fn is_stable(&self) -> bool {
+        self.membership.phase == Phase::Stable
+    }
+
+    /// Gives the group a gate on a topic, if that is dynamic and it has none.
+    pub fn meet(&mut self, group: &Group, catalog: &Catalog, topic: &Topic) -> Result<(), ResponseError> {
+        let Some(map) = topic.ranges.as_ref().filter(|_| !self.gates.contains_key(&topic.id)) else { return Ok(()) };
+        let knew_it_static =
+            self.is_assigned(&topic.name) || !group.store.commits(&group.name, Some(topic.id))?.is_empty();
+        let reading = Reading::since((!knew_it_static).then_some(map.generation));
+        let gate = Gate::new(Instant::now(), reading, is_disposable(&group.name));
+        self.gates.insert(topic.id, Dated { catalog_version: catalog.version, value: gate });
+        Ok(())
+    }
+}

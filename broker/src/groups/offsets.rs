@@ -1,0 +1,81 @@
+//! Committing a group's offsets and reading them back.
+
+use std::collections::BTreeMap;
+
+use kafka_protocol::ResponseError;
+
+use super::gate::Facts;
+use super::group::Group;
+use super::member::Caller;
+use super::store::{self, Commit, Dated};
+use crate::broker::Broker;
+use crate::cluster::catalog::{Catalog, LogId, Topic};
+use crate::{codec, hooks};
+
+impl Group {
+    /// `commits` are for partitions that `catalog` has.
+    pub async fn commit(
+        &self,
+        caller: Caller<'_>,
+        catalog: &Catalog,
+        commits: BTreeMap<LogId, Commit>,
+    ) -> Result<(), ResponseError> {
+        let mut gated = false;
+        self.update(|state, now| {
+            state.membership.allow_commit(now, caller)?;
+            state.used_at = now;
+            for topic in commits.keys().filter_map(|log| catalog.topic_by_id(log.topic)) {
+                state.meet(self, catalog, topic)?;
+                gated |= topic.ranges.is_some();
+            }
+            for (log, value) in commits {
+                let dated = Dated { catalog_version: catalog.version, value };
+                state.changes.push((store::commit_key(&self.name, log), Some(codec::encode(&dated))));
+            }
+            Ok(())
+        })?;
+        self.saved().await?;
+        if gated {
+            self.wake.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Where the group goes on from on each partition of `topic`: its commit or, on a dynamic topic, the start that
+    /// the gate has for it.
+    pub fn positions(&self, broker: &Broker, topic: &Topic) -> Result<BTreeMap<i32, Commit>, ResponseError> {
+        let commits = self.store.commits(&self.name, Some(topic.id))?;
+        let mut positions: BTreeMap<_, _> = commits.into_iter().map(|(log, commit)| (log.partition, commit)).collect();
+        let Some(facts) = self.facts(broker, topic)? else { return Ok(positions) };
+        self.update(|state, _| {
+            for (partition, slot) in (0..).zip(facts.map.slots()) {
+                let offset = match positions.get(&partition) {
+                    // The commit dates from an earlier use of this number.
+                    Some(commit) if slot.first_offset > 0 && commit.offset <= slot.first_offset => {
+                        Some(facts.floor(partition))
+                    }
+                    Some(_) => None,
+                    None => state.gates.get(&topic.id).and_then(|gate| gate.value.reading.implied(&facts, partition)),
+                };
+                // With no leader epoch the client has nothing to validate against the log.
+                let commit = |offset| Commit { offset, leader_epoch: None, metadata: String::new(), time_ms: 0 };
+                positions.extend(offset.map(|offset| (partition, commit(offset))));
+            }
+            Ok(positions)
+        })
+    }
+
+    /// What the gate needs to know of `topic`, unless that is static.
+    pub fn facts<'a>(&self, broker: &Broker, topic: &'a Topic) -> Result<Option<Facts<'a>>, ResponseError> {
+        let Some(map) = &topic.ranges else { return Ok(None) };
+        let commits = self.store.commits(&self.name, Some(topic.id))?;
+        let log_start = |partition| broker.leaders.get(topic.log(partition)).map_or(0, |leader| leader.log_start);
+        Ok(Some(Facts {
+            map,
+            commits: commits.into_iter().map(|(log, commit)| (log.partition, commit.offset)).collect(),
+            log_starts: (0..topic.partition_count()).map(log_start).collect(),
+            handoff_timeout: topic.config.handoff_timeout,
+            gated: !hooks::is_on("no-gate"),
+        }))
+    }
+}
