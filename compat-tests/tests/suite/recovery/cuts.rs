@@ -1,7 +1,8 @@
-//! A crash at each of the five steps of a split and of a merge, under load.
+//! A crash at each of the five steps of a split and of a merge, under load. Once its intent is recorded, a
+//! change completes by itself.
 
 use compat_tests::load::Writer;
-use compat_tests::{Broker, wait_for, wait_until};
+use compat_tests::{Broker, wait_until};
 
 use super::assert_no_orphans;
 use crate::support::{IDEMPOTENT, assert_stored, options};
@@ -14,17 +15,12 @@ struct Change(&'static [&'static str], &'static [&'static str]);
 const SPLIT: Change = Change(&["topic", "split", TOPIC, "--at", "p"], &["h", "p"]);
 const MERGE: Change = Change(&["topic", "merge", TOPIC, "0", "1"], &[]);
 
-enum Ends {
-    RolledBack,
-    Completed,
-}
-
 fn boundaries(broker: &Broker) -> Vec<String> {
     broker.active_ranges(TOPIC).into_iter().filter_map(|range| range.start).collect()
 }
 
 /// Runs on the disk that forgets unsynced bytes, so each crash is also a power cut.
-fn crash(Change(command, changed): Change, hook: &str, ends: Ends) {
+fn crash(Change(command, changed): Change, hook: &str) {
     let mut broker = options().hook("lossy-disk").start();
     broker.client().create_dynamic_topic(TOPIC, &[]);
     broker.split(TOPIC, "h");
@@ -43,11 +39,6 @@ fn crash(Change(command, changed): Change, hook: &str, ends: Ends) {
 
     // Every key has an owner again.
     writer.await_progress();
-    if let Ends::RolledBack = ends {
-        assert_no_orphans(&broker);
-        assert_eq!(boundaries(&broker), ["h"]);
-        wait_for("the change to be accepted again", || broker.try_cli(command));
-    }
     wait_until("the change to be complete", || boundaries(&broker) == changed);
     writer.await_progress();
     let stored = assert_stored(&broker, TOPIC, &Writer::finish([writer]));
@@ -58,20 +49,20 @@ fn crash(Change(command, changed): Change, hook: &str, ends: Ends) {
 }
 
 macro_rules! crashes {
-    ($($name:ident: $change:expr, $hook:literal, $ends:ident;)*) => {
-        $(#[test] fn $name() { crash($change, $hook, Ends::$ends) })*
+    ($($name:ident: $change:expr, $hook:literal;)*) => {
+        $(#[test] fn $name() { crash($change, $hook) })*
     };
 }
 
 crashes! {
-    split_after_intent: SPLIT, "crash-after-intent", RolledBack;
-    split_after_create: SPLIT, "crash-after-create", RolledBack;
-    split_after_cut: SPLIT, "crash-after-cut", Completed;
-    split_after_open: SPLIT, "crash-after-open", Completed;
-    split_after_publish: SPLIT, "crash-after-publish", Completed;
-    merge_after_intent: MERGE, "crash-after-intent", RolledBack;
-    merge_after_create: MERGE, "crash-after-create", RolledBack;
-    merge_after_cut: MERGE, "crash-after-cut", Completed;
-    merge_after_open: MERGE, "crash-after-open", Completed;
-    merge_after_publish: MERGE, "crash-after-publish", Completed;
+    split_after_intent: SPLIT, "crash-after-intent";
+    split_after_create: SPLIT, "crash-after-create";
+    split_after_cut: SPLIT, "crash-after-cut";
+    split_after_open: SPLIT, "crash-after-open";
+    split_after_publish: SPLIT, "crash-after-publish";
+    merge_after_intent: MERGE, "crash-after-intent";
+    merge_after_create: MERGE, "crash-after-create";
+    merge_after_cut: MERGE, "crash-after-cut";
+    merge_after_open: MERGE, "crash-after-open";
+    merge_after_publish: MERGE, "crash-after-publish";
 }
