@@ -14,6 +14,7 @@ mod cli;
 mod client;
 mod cluster;
 pub mod history;
+pub mod links;
 pub mod load;
 mod port;
 mod process;
