@@ -44,7 +44,10 @@ struct Entry<'a> {
 }
 
 pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
-    let text = text_file::read(path, MAX_FILE_BYTES)?;
+    let mut text = text_file::read(path, MAX_FILE_BYTES)?;
+    if DeTable::parse(&text).is_err() {
+        text = text.split_inclusive('\n').map(with_plain_spaces).collect();
+    }
     let line_ends: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
     let line_of = |offset: usize| line_ends.partition_point(|&end| end < offset) + 1;
     let document = DeTable::parse(&text).map_err(|error| {
@@ -84,6 +87,14 @@ pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
         config.topics.insert(name.to_owned(), topic);
     }
     Ok((config, lines))
+}
+
+/// A line pasted from a web page may have no-break spaces, which TOML refuses. Those between quotes are data.
+fn with_plain_spaces(line: &str) -> String {
+    const QUOTES: [char; 2] = ['"', '\''];
+    let plain = |part: &str| part.replace(|c: char| c.is_whitespace() && !c.is_ascii(), " ");
+    let (start, end) = line.find(QUOTES).zip(line.rfind(QUOTES)).unwrap_or_default();
+    plain(&line[..start]) + &line[start..end] + &plain(&line[end..])
 }
 
 /// Kafka's `log.retention.ms`, unquoted, looks like the setting `ms` of a topic `retention`.
@@ -164,6 +175,7 @@ impl TopicTable {
         if let Some(setting) = LAYOUT.iter().find(|setting| setting.name == name) {
             let name = if setting.name == "initial.partitions" { "partition.count" } else { setting.name };
             note_line(&mut self.lines, name, entry)?;
+            self.lines.insert(setting.name, entry.line);
             return setting.set(&mut self.topic, &text_of(&written, entry.value, false)?, &written);
         }
         let Some((_, setting)) = topic_settings::find(&name) else { return Err(unknown_key(topic, keys, entry)) };
@@ -199,6 +211,11 @@ impl TopicTable {
             self.topic.overrides.insert("guard.keys".to_owned(), keys);
         }
         let config = TopicConfig::resolve_spelled(&broker.topic_defaults, &self.topic.overrides, Spelling::Toml)?;
+        if config.mode == PartitioningMode::Static && self.lines.contains_key("initial.partitions") {
+            let fault = "initial_partitions does not apply to a static topic: write partition_count, or set \
+                         partitioning_mode to dynamic or guarded";
+            return Err(ConfigError::about(&["initial.partitions"], fault.to_owned()));
+        }
         let fault = match (self.topic.partitions.map(|count| count as usize), &config.guard_keys) {
             (Some(count), GuardKeys::Keys(keys)) if count != keys.len() + 1 => {
                 format!("{count} partitions are asked for, but guard_keys makes {} ranges", keys.len() + 1)

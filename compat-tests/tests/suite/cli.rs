@@ -7,7 +7,10 @@ use std::process::Command;
 use std::thread;
 
 use compat_tests::batch::Batch;
+use compat_tests::requests::{creatable_topic, only, text};
 use compat_tests::{Broker, Finished, Options, Port, Process, anabranch_binary, run, wait_until};
+use kafka_protocol::messages::DescribeConfigsRequest;
+use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -85,6 +88,40 @@ fn flags_override_the_file_and_set_overrides_both() {
     let created = broker.cli(&["topic", "create", "t"]);
     assert_eq!(created["partitions"].as_array().unwrap().len(), 2);
     assert_eq!(created["partitions"][0]["leader"], 7);
+}
+
+#[test]
+fn clients_see_where_each_setting_comes_from() {
+    let (topic_level, broker_level, built_in) = (1, 4, 5);
+    let broker = Options::new().set("log.retention.hours", 2).start();
+    let mut client = broker.client();
+    let created =
+        client.try_create_topic(creatable_topic("t", 1, &[("partitioning.mode", "dynamic")])).configs.unwrap();
+    let entry = |name: &str| {
+        let entry = created.iter().find(|entry| entry.name.as_str() == name).unwrap();
+        (entry.value.as_deref().unwrap(), entry.config_source)
+    };
+    assert_eq!(entry("partitioning.mode"), ("dynamic", topic_level));
+    assert_eq!(entry("retention.ms"), ("7200000", broker_level));
+    assert_eq!(entry("max.partitions"), ("1024", built_in));
+
+    let resource = DescribeConfigsResource::default()
+        .with_resource_type(2)
+        .with_resource_name(text("t"))
+        .with_configuration_keys(Some(vec![text("retention.ms")]));
+    let request = DescribeConfigsRequest::default().with_resources(vec![resource; 1000]).with_include_synonyms(true);
+    for version in 1..=4 {
+        let mut results = client.call(version, &request).results;
+        // Repeats are answered up to a limit, which bounds the reply.
+        assert_eq!((results.len(), results.iter().filter(|result| result.error_code == 0).count()), (1000, 101));
+        let synonyms = only(results.remove(0).configs).synonyms;
+        let synonyms: Vec<_> =
+            synonyms.iter().map(|each| (each.name.as_str(), each.value.as_deref().unwrap(), each.source)).collect();
+        assert_eq!(
+            synonyms,
+            [("log.retention.ms", "7200000", broker_level), ("log.retention.ms", "604800000", built_in)]
+        );
+    }
 }
 
 #[test]
