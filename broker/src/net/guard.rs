@@ -33,6 +33,7 @@ pub enum GuardError {
     BadLength,
 }
 
+#[cfg(test)]
 pub fn knows(api: ApiKey) -> bool {
     shapes::of(api).is_some()
 }
