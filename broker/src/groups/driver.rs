@@ -1,7 +1,7 @@
 //! The task behind each group. It keeps the group's time, turns its leader's proposals into assignments, and carries
 //! news between its gates and the nodes that lead its partitions. An idle group's task sleeps.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -70,7 +70,8 @@ struct Outlook {
 }
 
 impl Outlook {
-    fn of(gate: &Gate, facts: &Facts, owners: BTreeMap<i32, Client>) -> Option<Self> {
+    /// `owned` is what cooperative members had when they joined. They fetch it until they hear that it is revoked.
+    fn of(gate: &Gate, facts: &Facts, owners: BTreeMap<i32, Client>, owned: &BTreeSet<i32>) -> Option<Self> {
         let (offer, blocked) = (gate.reading.offer.as_ref()?, gate.blocked(facts));
         let unsure = gate.unstarted(facts).next().is_some();
         let watch = Watch {
@@ -78,7 +79,7 @@ impl Outlook {
             map_generation: offer.map_generation,
             newcomers: false,
             needs_turn: unsure || !facts.has_commit(),
-            held: blocked.keys().copied().filter(|partition| owners.contains_key(partition)).collect(),
+            held: blocked.keys().copied().filter(|each| owners.contains_key(each) || owned.contains(each)).collect(),
             owners,
         };
         Some(Self { watch, shut: !blocked.is_empty(), unsure })
@@ -224,7 +225,7 @@ impl Driver {
         let mut watches = Vec::new();
         for topic in topics.into_values() {
             state.meet(&self.group, catalog, &topic)?;
-            let newcomers = !state.is_assigned(&topic.name);
+            let (newcomers, owned) = (!state.is_assigned(&topic.name), state.owned(&topic.name));
             let (facts, dated) = (self.group.facts(&self.broker, &topic)?, state.gates.get_mut(&topic.id));
             let Some((facts, Dated { catalog_version, value: gate })) = facts.zip(dated) else { continue };
             *catalog_version = catalog.version;
@@ -239,7 +240,7 @@ impl Driver {
                 owners
                     .extend(hand.next.partitions.get(&topic.name).into_iter().flatten().map(|p| (*p, client.clone())));
             }
-            let watch = Outlook::of(gate, &facts, owners).map(|outlook| Watch { newcomers, ..outlook.watch });
+            let watch = Outlook::of(gate, &facts, owners, &owned).map(|outlook| Watch { newcomers, ..outlook.watch });
             watches.extend(watch.map(|watch| (topic.clone(), watch)));
         }
         assignments.extend(members.into_iter().zip(hands).map(|((id, _), hand)| (id, hand.next.encode())));
@@ -307,6 +308,7 @@ impl Driver {
                 let assigned = state.assigned(member).remove(&topic.name).into_iter().flatten();
                 owners.extend(assigned.map(|partition| (partition, member.profile.client.clone())));
             }
+            let owned = state.owned(&topic.name);
             let (is_stable, group, name) = (state.is_stable(), &self.group.name, &topic.name);
             let Some(gate) = state.gates.get_mut(&topic.id).map(|gate| &mut gate.value) else { return Ok(None) };
             for (partition, stall) in gate.open_stalled(now, &facts) {
@@ -321,7 +323,7 @@ impl Driver {
                 tracing::debug!("group {group:?} rebalances for topic {name:?}: {reason:?}");
                 state.membership.rebalance(now);
             }
-            Ok(Outlook::of(gate, &facts, owners))
+            Ok(Outlook::of(gate, &facts, owners, &owned))
         })
     }
 

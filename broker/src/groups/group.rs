@@ -187,6 +187,12 @@ impl State {
         self.membership.members.values().any(|member| self.assigned(member).get(topic).is_some_and(|p| !p.is_empty()))
     }
 
+    /// The partitions of `topic` that members said they still had when they last joined.
+    pub fn owned(&self, topic: &str) -> BTreeSet<i32> {
+        let members = self.membership.members.values();
+        members.filter_map(|member| self.subscription(member).owned.remove(topic)).flatten().collect()
+    }
+
     /// The dynamic topics that any member subscribes to.
     pub fn subscribed(&self, catalog: &Catalog) -> BTreeMap<Uuid, Arc<Topic>> {
         let names = self.membership.members.values().flat_map(|member| self.subscription(member).topics);

@@ -16,7 +16,7 @@ const COOPERATIVE: (&str, &str) = ("partition.assignment.strategy", "cooperative
 /// The id of every librdkafka client that is not given one.
 const SHARED_ID: (&str, &str) = ("client.id", "rdkafka");
 
-/// Writes a record with this number for each key, through the leader of partition 0.
+/// Writes a record with this number for each key, on a broker that leads every partition.
 fn write(broker: &Broker, number: usize) {
     let batch = Batch::new(KEYS.map(|key| Record::new(Some(key), &number.to_string())));
     broker.client().produce(TOPIC, 0, &batch);
@@ -100,6 +100,14 @@ fn a_group_that_commits_only_once_a_minute_replays_twenty_generations_in_order()
     let (broker, _) = one_range(&[]);
     deep_lineage(&broker, 20);
     assert_gets_everything(&broker, start(&broker, "slow", 3, &[("auto.commit.interval.ms", "60000")]));
+}
+
+#[test]
+fn a_cooperative_member_is_held_until_it_has_given_up_what_its_first_commit_withholds() {
+    let (broker, _) = one_range(&[]);
+    deep_lineage(&broker, 20);
+    // A long poll is always waiting when the assignment changes, and would be answered if the hold ended early.
+    assert_gets_everything(&broker, start(&broker, "held", 1, &[COOPERATIVE, ("fetch.wait.max.ms", "500")]));
 }
 
 #[test]
@@ -212,5 +220,12 @@ fn on_three_nodes_a_replay_and_a_shut_gate_outlast_their_coordinator() {
     assert!(waits_for_two(other));
     assert!(group.handled().iter().all(|seen| seen.place.partition < 2));
     group.stall(None);
-    assert_gets_everything_at_least_once(other, group);
+    let handled = group.finish(6 * KEYS.len());
+    for key in KEYS {
+        let mut numbers: Vec<u64> = Vec::new();
+        for seen in handled.iter().filter(|seen| seen.id.key == key) {
+            numbers.extend((!numbers.contains(&seen.id.number)).then_some(seen.id.number));
+        }
+        assert_eq!(numbers, [0, 1, 2, 3, 4, 5], "{key}");
+    }
 }
