@@ -154,6 +154,24 @@ impl Client {
         metadata.partitions.len() as i32
     }
 
+    /// A new connection to the partition's leader. Having read no parent, it is served a child at once.
+    #[track_caller]
+    pub fn connect_to_leader(&mut self, topic: &str, partition: i32) -> Client {
+        wait_for(&format!("a leader of {topic}-{partition}"), || {
+            let metadata = self.call(METADATA, &metadata_request(topic).with_allow_auto_topic_creation(false));
+            let listed = metadata.topics[0].partitions.iter().find(|listed| listed.partition_index == partition);
+            let leader =
+                listed.and_then(|listed| metadata.brokers.iter().find(|node| node.node_id == listed.leader_id));
+            let leader = leader.ok_or_else(|| format!("Metadata has {listed:?}"))?;
+            let mut client =
+                Client::try_connect(&format!("{}:{}", leader.host, leader.port)).map_err(|e| e.to_string())?;
+            match error(client.list_offset(topic, partition, LATEST).error_code) {
+                None => Ok(client),
+                Some(refusal) => Err(format!("{refusal:?}")),
+            }
+        })
+    }
+
     pub fn try_produce(&mut self, topic: &str, partition: i32, batch: Vec<u8>) -> PartitionProduceResponse {
         only(only(self.call(PRODUCE, &produce_request(topic, partition, batch)).responses).partition_responses)
     }

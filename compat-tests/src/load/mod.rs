@@ -44,7 +44,8 @@ impl Broker {
         while !unread.is_empty() {
             let is_next = |partition: &Partition| unread.iter().all(|other| !partition.parents.contains(&other.id));
             let partition = unread.remove(unread.iter().position(is_next).expect("the lineage has no cycle")).id;
-            stored.extend(client.read_records(topic, partition).iter().map(|record| {
+            let records = client.connect_to_leader(topic, partition).read_records(topic, partition);
+            stored.extend(records.iter().map(|record| {
                 Seen::parse(&record.key_text(), &record.value_text(), Place { partition, offset: record.offset })
             }));
         }

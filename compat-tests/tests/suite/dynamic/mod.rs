@@ -25,8 +25,9 @@ fn one_range(configs: &[(&str, &str)]) -> (Broker, Client) {
 
 /// The values in each partition of [`TOPIC`], with spaces between them.
 fn contents(broker: &Broker) -> Vec<String> {
-    let mut client = broker.client();
-    (0..client.partition_count(TOPIC)).map(|partition| client.read_values(TOPIC, partition).join(" ")).collect()
+    // A connection each, or a child would be held back until its reader had let go of the parent.
+    let read = |partition| broker.client().read_values(TOPIC, partition).join(" ");
+    (0..broker.client().partition_count(TOPIC)).map(read).collect()
 }
 
 fn states(broker: &Broker) -> Vec<String> {

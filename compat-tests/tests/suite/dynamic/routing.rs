@@ -68,7 +68,7 @@ fn a_divided_batch_keeps_every_field_of_its_records_and_its_codec() {
         client.produce(TOPIC, 0, &Batch::new(sent.clone()).compressed(codec));
     }
     for (partition, own) in [(0, [1, 3]), (1, [0, 2])] {
-        let stored = client.read_batches(TOPIC, partition);
+        let stored = broker.client().read_batches(TOPIC, partition);
         assert_eq!(stored.len(), codecs.len());
         for (batch, codec) in stored.into_iter().zip(codecs) {
             assert_eq!(if batch.codec == Codec::XerialSnappy { Codec::Snappy } else { batch.codec }, codec);
@@ -131,7 +131,8 @@ fn the_hash_key_space_spreads_ever_growing_keys() {
     let before = client.read_values(TOPIC, 0);
     broker.cli(&["topic", "split", TOPIC, "--partition", "0"]);
     client.produce(TOPIC, 0, &Batch::of_keys(&before));
-    let (kept, moved) = (client.read_values(TOPIC, 0).len() - before.len(), client.read_values(TOPIC, 4).len());
+    let (kept, moved) =
+        (client.read_values(TOPIC, 0).len() - before.len(), broker.client().read_values(TOPIC, 4).len());
     assert!(kept > 0 && moved > 0 && kept + moved == before.len(), "{kept} kept, {moved} moved");
 }
 
@@ -142,6 +143,8 @@ fn senseless_changes_are_refused_and_change_nothing() {
     for at in ["h", "p", "t"] {
         broker.split(TOPIC, at);
     }
+    // Empty, the two would soon turn from sealed to free.
+    client.produce(TOPIC, 0, &Batch::of_keys(["q", "z"]));
     broker.merge(TOPIC, 2, 3);
     let before = broker.partitions(TOPIC);
     let refused: [&[&str]; 10] = [
