@@ -41,6 +41,12 @@ impl ClientArgs {
         Ok(reply?)
     }
 
+    /// The same, with more nodes to try when those of `--bootstrap` cannot be reached.
+    pub fn with_fallbacks(&self, addresses: impl Iterator<Item = String>) -> Self {
+        let bootstrap = addresses.fold(self.bootstrap.clone(), |all, address| format!("{all},{address}"));
+        Self { bootstrap, json: self.json }
+    }
+
     fn connect(&self) -> anyhow::Result<(HostPort, TcpStream)> {
         let addresses = self.bootstrap.split(',').map(str::parse).collect::<Result<Vec<HostPort>, _>>();
         let mut failures = Vec::new();

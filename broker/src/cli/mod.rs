@@ -1,7 +1,9 @@
 //! The command line: it runs a broker, checks a config file, or asks a running broker for something.
 
 mod client;
+mod cluster;
 mod config;
+mod dev;
 mod group;
 mod logging;
 mod output;
@@ -37,6 +39,9 @@ enum Command {
     Topic(topic::TopicArgs),
     /// Inspect consumer groups
     Group(group::GroupArgs),
+    /// Inspect a cluster, plan changes to it, remove a node, or run one locally
+    #[command(subcommand)]
+    Cluster(cluster::ClusterCommand),
 }
 
 pub fn main() -> ExitCode {
@@ -46,6 +51,7 @@ pub fn main() -> ExitCode {
         Command::Config(command) => config::run(command),
         Command::Topic(args) => topic::run(args),
         Command::Group(args) => group::run(args),
+        Command::Cluster(command) => cluster::run(command),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
