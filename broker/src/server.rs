@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anabranch_config::{BrokerConfig, HostPort};
 use anyhow::{Context, bail};
+use futures_util::FutureExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
@@ -84,6 +85,7 @@ async fn start_and_serve(
     replicas::reconcile(broker, &broker.catalog(), true).await?;
     tasks.spawn(replicas::follow_catalog(broker.clone()));
     tasks.spawn(replicas::keep_up(broker.clone()));
+    tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
     tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;

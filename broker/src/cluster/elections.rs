@@ -12,9 +12,9 @@ use super::catalog::NodeId;
 use super::messages::{PeerReply, PeerRequest};
 use super::peers::DEAD;
 use crate::broker::Broker;
-use crate::partition::Replica;
 use crate::partition::leadership::Standing;
 use crate::partition::members::Members;
+use crate::partition::{Failure, Replica};
 
 /// Time for an election that this replica has voted in to end.
 const ELECTION_GRACE: Duration = Duration::from_millis(500);
@@ -53,13 +53,15 @@ fn wins(members: &Members, hosts: &[NodeId], ballots: &BTreeMap<NodeId, Ballot>)
         || members.all_voters().iter().chain(hosts).all(agrees)
 }
 
-/// This node's answer to a pre-vote. `None` from a replica that has failed.
+/// This node's answer to a pre-vote. `None` from a replica whose disk has failed.
+///
+/// A damaged one still knows where its log ends, and is only rebuilt once there is a leader, which may take its vote.
 pub fn ballot(broker: &Broker, replica: &Replica, candidate: NodeId, last: Option<EntryId>) -> Option<Ballot> {
     let standing = replica.standing();
     let leader = broker.leaders.node_of(replica.id()).map(|(node, _)| node);
     let waits = awaits_outcome(&standing, broker.peers.is_live(standing.vote.node), Instant::now());
     let busy_with = leader.or(waits.then_some(standing.vote.node));
-    replica.failure().is_none().then(|| decide(&standing, busy_with, candidate, last))
+    (replica.failure() != Some(Failure::Io)).then(|| decide(&standing, busy_with, candidate, last))
 }
 
 /// Holds a pre-vote among `hosts` and the log's voters, and an election if that is won.

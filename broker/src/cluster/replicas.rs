@@ -163,6 +163,20 @@ pub async fn follow_catalog(broker: Arc<Broker>) {
     }
 }
 
+/// Checks, once and one log at a time, all that this node had stored when it started.
+pub async fn scrub(broker: Arc<Broker>) {
+    let mut logs: Vec<_> = (broker.replicas.all().iter())
+        .filter_map(|replica| Some((replica.standing().last?.index + 1, Arc::downgrade(replica))))
+        .collect();
+    logs.sort_by_key(|(end, _)| *end);
+    for (end, replica) in logs {
+        let Some(replica) = replica.upgrade() else { continue };
+        let is_open = || broker.replicas.get(replica.id()).is_some_and(|open| Arc::ptr_eq(&open, &replica));
+        replica.scrub(end, || is_open() && replica.failure().is_none()).await;
+    }
+    tracing::debug!("every stored log has been checked");
+}
+
 pub async fn keep_up(broker: Arc<Broker>) {
     let unconfigured = anabranch_config::TopicConfig::default();
     loop {

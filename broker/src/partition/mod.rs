@@ -14,6 +14,7 @@ mod producers;
 mod raft;
 mod reading;
 pub mod replication;
+mod scrub;
 mod state_machine;
 mod upkeep;
 

@@ -83,7 +83,7 @@ impl Replica {
 
     /// Damage takes the replica out of service if others can stand in. A sole copy serves what it still can.
     pub(super) fn unreadable(&self, error: StorageError) -> ResponseError {
-        if matches!(error, StorageError::Damaged { .. }) && self.members().all_voters().len() > 2 {
+        if matches!(error, StorageError::Damaged { .. }) && self.members().all_voters().len() > 1 {
             self.core.fail(&error.into());
         } else {
             tracing::error!("cannot read log {}: {error}", self.id());
