@@ -41,6 +41,8 @@ pub struct Broker {
     pub controller: Controller,
     pub groups: Groups,
     pub unpinned: UnpinnedProducers,
+    /// Set when client connections are to take no more requests. Each holds a receiver for as long as it is open.
+    pub closing: watch::Sender<bool>,
     catalog: watch::Sender<Arc<Catalog>>,
     producer_ids: tokio::sync::Mutex<Range<i64>>,
     stopping: AtomicBool,
@@ -59,6 +61,7 @@ impl Broker {
             controller: Controller::default(),
             groups: Groups::default(),
             unpinned: UnpinnedProducers::default(),
+            closing: watch::Sender::new(false),
             catalog: watch::Sender::new(Arc::default()),
             producer_ids: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),

@@ -22,8 +22,10 @@ use crate::net::connection;
 /// These threads wait for syncs. More of them than this no longer makes a disk faster.
 const BLOCKING_THREADS: usize = 32;
 const HAND_OVER_LIMIT: Duration = Duration::from_secs(20);
-/// Time for replies that are already decided to reach their clients, and for those clients to learn the new leaders.
+/// Time for clients to learn the new leaders while this node still answers.
 const LINGER: Duration = Duration::from_millis(300);
+/// How long a stop waits for clients to be sent the replies that they are owed.
+const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 pub fn run(config: BrokerConfig) -> anyhow::Result<()> {
     // Every replica holds a file open.
@@ -46,6 +48,7 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
     let data = DataDir::open(&config.data_dir)?;
     let broker = Arc::new(Broker::new(config, data));
     let address = advertised_address(&broker.config, &clients)?;
+    join::recall_cluster(&broker)?;
     greet(&broker, &clients, &address)?;
 
     let mut tasks = JoinSet::new();
@@ -64,6 +67,8 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
         let _ = tokio::time::timeout(HAND_OVER_LIMIT, supervisor::hand_over_all(&broker)).await;
         tokio::time::sleep(LINGER).await;
     }
+    broker.closing.send_replace(true);
+    let _ = tokio::time::timeout(DRAIN_LIMIT, broker.closing.closed()).await;
     tasks.shutdown().await;
     broker.replicas.close_all().await;
     broker.data.store.flush()?;
@@ -92,10 +97,11 @@ async fn start_and_serve(
     tasks.spawn(accept(broker.clone(), clients, connection::serve));
     tracing::info!("node {} is ready", broker.id);
 
-    let mut catalogs = broker.watch_catalog();
+    let (mut catalogs, mut removed) = (broker.watch_catalog(), broker.peers.removed.subscribe());
     tokio::select! {
         ended = tasks.join_next() => bail!("a background task ended unexpectedly: {ended:?}"),
         _ = catalogs.wait_for(|catalog| catalog.removed.contains(&broker.id)) => {}
+        _ = removed.wait_for(|removed| *removed) => {}
     }
     tracing::info!("node {} has been removed from the cluster; its data directory can be deleted", broker.id);
     Ok(())

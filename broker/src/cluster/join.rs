@@ -15,7 +15,7 @@ use uuid::Uuid;
 
 use super::catalog::{GROUP_SHARDS, LogId, Node, NodeId, NodeState};
 use super::controller::{ControlReply, ControlRequest};
-use super::messages::{PeerReply, PeerRequest};
+use super::messages::{PeerReply, PeerRequest, Refusal};
 use super::replicas;
 use super::topics::TopicSpec;
 use crate::broker::Broker;
@@ -45,15 +45,23 @@ fn others(broker: &Broker) -> impl Iterator<Item = (NodeId, &HostPort)> {
     broker.config.peers.iter().map(|(id, address)| (*id, address)).filter(|(id, _)| *id != broker.id)
 }
 
+/// Must come before any peer is answered: a wiped node that hears of no cluster from the others founds a new one.
+pub fn recall_cluster(broker: &Broker) -> anyhow::Result<()> {
+    let Some(Identity { cluster, node }) = broker.data.identity()? else { return Ok(()) };
+    if node != broker.id {
+        let root = broker.data.root.display();
+        bail!("{root} holds the data of node {node}, not of node {}; start it with --node-id {node}", broker.id)
+    }
+    broker.peers.cluster.get_or_init(|| cluster);
+    Ok(())
+}
+
 /// Opens this node's replica of the metadata log, and settles which cluster the node belongs to.
 pub async fn open_metadata(broker: &Arc<Broker>) -> anyhow::Result<()> {
     let (root, logs) = (broker.data.root.display(), broker.data.logs()?);
     let (has_peers, has_metadata) = (others(broker).next().is_some(), logs.contains(&LogId::METADATA));
     let known = broker.data.identity()?;
     let cluster = match known {
-        Some(Identity { node, .. }) if node != broker.id => {
-            bail!("{root} holds the data of node {node}, not of node {}; start it with --node-id {node}", broker.id)
-        }
         Some(_) if !has_metadata && !has_peers => {
             bail!("{root} has lost logs/metadata, and there are no --peers to rebuild it from")
         }
@@ -122,6 +130,9 @@ pub async fn register(broker: &Arc<Broker>, address: HostPort) -> anyhow::Result
     let node = Node { address, peer_address, rack: config.rack.clone(), state: NodeState::Serving };
     let mut patience = Patience::new();
     loop {
+        if *broker.peers.removed.borrow() {
+            bail!(Refusal::Removed(broker.id));
+        }
         if let Some(refusal) = broker.peers.refused_by_all() {
             bail!(refusal);
         }

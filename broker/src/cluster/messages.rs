@@ -29,7 +29,15 @@ pub struct Hello {
 }
 
 /// The answering node's cluster, or why it refuses.
-pub type Welcome = Result<Option<Uuid>, String>;
+pub type Welcome = Result<Option<Uuid>, Refusal>;
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Mismatch(String),
+    #[error("node {0} was removed from the cluster; join with a new id and an empty data directory")]
+    Removed(NodeId),
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum PeerRequest {

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::catalog::NodeId;
 use super::controller::ControlRequest;
-use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Welcome};
+use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Refusal, Welcome};
 use super::peers::{DEAD, PULSE_INTERVAL};
 use super::wire::{self, Frame};
 use super::{controller, elections};
@@ -57,7 +57,10 @@ pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
             }
         }
     };
+    let mut catalogs = broker.watch_catalog();
     tokio::select! {
+        // A removed node is sent no more metadata. It learns of its removal by being refused when it dials again.
+        _ = catalogs.wait_for(|catalog| catalog.removed.contains(&hello.from)) => Ok(()),
         failed = requests => failed,
         written = wire::write_queued(writer, queue) => written,
     }
@@ -65,14 +68,15 @@ pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
 
 fn welcome(broker: &Broker, hello: &Hello) -> Welcome {
     let ours = broker.peers.cluster.get().copied();
+    let mismatch = |cause| Err(Refusal::Mismatch(cause));
     if hello.protocol != PROTOCOL_VERSION {
-        Err(format!("it speaks version {PROTOCOL_VERSION} of the peer protocol, not {}", hello.protocol))
+        mismatch(format!("it speaks version {PROTOCOL_VERSION} of the peer protocol, not {}", hello.protocol))
     } else if hello.to != broker.id {
-        Err(format!("it is node {}, not node {}; check --peers", broker.id, hello.to))
+        mismatch(format!("it is node {}, not node {}; check --peers", broker.id, hello.to))
     } else if let Some((ours, theirs)) = ours.zip(hello.cluster).filter(|(ours, theirs)| ours != theirs) {
-        Err(format!("it belongs to cluster {ours}, and this node's data to another cluster, {theirs}"))
+        mismatch(format!("it belongs to cluster {ours}, and this node's data to another cluster, {theirs}"))
     } else if broker.catalog().removed.contains(&hello.from) {
-        Err(format!("node {} was removed from the cluster; join with a new id and an empty data directory", hello.from))
+        Err(Refusal::Removed(hello.from))
     } else {
         Ok(ours)
     }

@@ -22,7 +22,7 @@ use uuid::Uuid;
 
 use super::catalog::{Catalog, NodeId};
 use super::leaders::Leaders;
-use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Welcome};
+use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Refusal, Welcome};
 use super::wire::{self, Frame};
 use crate::net::frames::FrameReader;
 
@@ -79,6 +79,8 @@ pub struct Peers {
     sessions: RwLock<HashMap<NodeId, Arc<Session>>>,
     refusals: Mutex<BTreeMap<NodeId, String>>,
     connected: watch::Sender<()>,
+    /// Whether a peer has said that this node was removed from the cluster.
+    pub removed: watch::Sender<bool>,
     leaders: Arc<Leaders>,
     move_bytes_per_second: u64,
     /// When the bytes of moves let through so far will have been paid for.
@@ -101,6 +103,7 @@ impl Peers {
             sessions: RwLock::default(),
             refusals: Mutex::default(),
             connected: watch::Sender::new(()),
+            removed: watch::Sender::new(false),
             leaders,
             move_bytes_per_second: config.move_bytes_per_second.max(1),
             moves_paid_at: Mutex::new(Instant::now()),
@@ -186,6 +189,9 @@ impl Peers {
                 Hello { protocol: PROTOCOL_VERSION, from: self.me, to: node, cluster: self.cluster.get().copied() };
             wire::write(&mut writer, &[Frame::new(0, &hello, &[])]).await?;
             let (_, welcome, _) = wire::parse::<Welcome>(reader.expect(wire::MAX_HELLO_BYTES).await?)?;
+            if matches!(welcome, Err(Refusal::Removed(_))) {
+                self.removed.send_replace(true);
+            }
             let cluster = welcome.map_err(|cause| io::Error::new(io::ErrorKind::PermissionDenied, cause))?;
             Ok(Greeted { cluster, reader, writer })
         };
@@ -201,6 +207,7 @@ impl Peers {
                     let Err(error) = self.converse(node, greeted).await;
                     tracing::warn!("lost node {node}: {error}");
                 }
+                Err(_) if *self.removed.borrow() => {}
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                     let refusal = format!("node {node} at {address} refuses this node: {error}");
                     if self.refusals.lock().insert(node, refusal.clone()).as_ref() != Some(&refusal) {

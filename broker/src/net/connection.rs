@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -25,6 +27,10 @@ const MAX_REQUESTS_IN_FLIGHT: usize = 64;
 const MAX_BYTES_IN_FLIGHT: usize = 16 * 1024 * 1024;
 /// How long a client that has closed its end may still be waiting for replies.
 const CLOSE_GRACE: Duration = Duration::from_secs(5);
+/// How long a stopping node waits for a request other than a produce: it may be a long poll, and is safe to repeat.
+const STOP_GRACE: Duration = Duration::from_secs(1);
+/// How long it then waits for the client to close its end.
+const FAREWELL: Duration = Duration::from_millis(100);
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -37,6 +43,19 @@ pub struct Connection {
 }
 
 pub async fn serve(broker: Arc<Broker>, mut socket: TcpStream) -> io::Result<()> {
+    let mut closing = broker.closing.subscribe();
+    converse(&broker, &mut socket, closing.wait_for(|closing| *closing).map(drop)).await?;
+    if *closing.borrow() {
+        // Closing over unread requests would reset the connection, and take replies that are on their way with it.
+        socket.shutdown().await?;
+        let _ = tokio::time::timeout(FAREWELL, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
+    }
+    Ok(())
+}
+
+/// After `closing`, starts no further request and returns when those that were started have been answered.
+async fn converse(broker: &Arc<Broker>, socket: &mut TcpStream, closing: impl Future<Output = ()>) -> io::Result<()> {
+    let mut closing = std::pin::pin!(closing);
     let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
     let connection = Arc::new(Connection {
         id,
@@ -56,7 +75,7 @@ pub async fn serve(broker: Arc<Broker>, mut socket: TcpStream) -> io::Result<()>
         let has_room = queue.len() < MAX_REQUESTS_IN_FLIGHT && bytes_in_flight < MAX_BYTES_IN_FLIGHT;
         if let Some(frame) = next.take_if(|_| has_room && queue.back().is_none_or(|(last, _)| last.overlaps)) {
             let size = frame.len();
-            match api::start(&broker, &connection, frame) {
+            match api::start(broker, &connection, frame) {
                 Ok(pending) => {
                     queue.push_back((pending, size));
                     bytes_in_flight += size;
@@ -76,6 +95,10 @@ pub async fn serve(broker: Arc<Broker>, mut socket: TcpStream) -> io::Result<()>
                 if let Some(response) = reply? {
                     response.send(writer.as_ref()).await?;
                 }
+            }
+            () = &mut closing, if give_up_at.is_none() => {
+                let grace = if queue.iter().any(|(pending, _)| pending.overlaps) { CLOSE_GRACE } else { STOP_GRACE };
+                (next, ending) = (None, Some((Instant::now() + grace, Ok(()))));
             }
             frame = reader.next(broker.config.max_request_bytes), if next.is_none() && give_up_at.is_none() => match frame {
                 Ok(Some(frame)) => next = Some(frame),

@@ -73,7 +73,10 @@ async fn send_all(
     while done < total {
         match socket.async_io(Interest::WRITABLE, || Ok(send(done)?)).await? {
             0 => {
-                return Err(io::Error::new(io::ErrorKind::InvalidData, "a segment file is shorter than its index says"));
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    "a segment file is shorter than its index says",
+                ));
             }
             sent => done += sent,
         }

@@ -67,7 +67,8 @@ impl Replica {
     }
 
     async fn shorten_table_log(&self) -> io::Result<()> {
-        if self.core.state.lock().log.active_bytes() >= TABLE_LOG_BYTES {
+        let limit = if crate::hooks::is_on("short-table-logs") { 1024 } else { TABLE_LOG_BYTES };
+        if self.core.state.lock().log.active_bytes() >= limit {
             self.core.keep_house(Core::roll).await?;
         }
         let newest = self.core.state.lock().log.segments().into_iter().skip(1).next_back();
