@@ -56,6 +56,11 @@ pub enum AdminRequest {
         name: String,
         partitions: [i32; 2],
     },
+    /// Makes a static topic dynamic, or what `settings` say.
+    Convert {
+        name: String,
+        settings: Overrides,
+    },
     DescribeCluster,
     /// What would move if these nodes were added and removed.
     Plan {
@@ -151,6 +156,10 @@ async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminR
         AdminRequest::SplitPartition { name, partition } => {
             let split = topics::split_in_half(broker, &*topics::find(broker, &name)?, partition).await?;
             (name, Some(split))
+        }
+        AdminRequest::Convert { name, settings } => {
+            let convert = topics::convert(&*topics::find(broker, &name)?, settings)?;
+            (name, Some(convert))
         }
         AdminRequest::Merge { name, partitions } => {
             let topic = topics::find(broker, &name)?.id;

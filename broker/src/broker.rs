@@ -4,7 +4,7 @@ use std::future::Future;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use anabranch_config::BrokerConfig;
@@ -26,6 +26,7 @@ use crate::error::ApiError;
 use crate::groups::Groups;
 use crate::partition::{Command, Outcome, TableChanges, WriteError};
 use crate::ranges::pinning::UnpinnedProducers;
+use crate::scaling::scheduler::Scheduler;
 
 /// How long a request waits for the cluster to have a controller, and then for the controller's answer.
 const CONTROLLER_WAIT: Duration = Duration::from_secs(10);
@@ -40,9 +41,12 @@ pub struct Broker {
     pub replicas: Replicas,
     pub controller: Controller,
     pub groups: Groups,
+    pub scheduler: Scheduler,
     pub unpinned: UnpinnedProducers,
     /// Set when client connections are to take no more requests. Each holds a receiver for as long as it is open.
     pub closing: watch::Sender<bool>,
+    /// Bytes a second written to the logs that this node leads.
+    pub write_rate: AtomicU64,
     catalog: watch::Sender<Arc<Catalog>>,
     producer_ids: tokio::sync::Mutex<Range<i64>>,
     stopping: AtomicBool,
@@ -60,8 +64,10 @@ impl Broker {
             replicas: Replicas::default(),
             controller: Controller::default(),
             groups: Groups::default(),
+            scheduler: Scheduler::default(),
             unpinned: UnpinnedProducers::default(),
             closing: watch::Sender::new(false),
+            write_rate: AtomicU64::new(0),
             catalog: watch::Sender::new(Arc::default()),
             producer_ids: tokio::sync::Mutex::default(),
             stopping: AtomicBool::new(false),

@@ -14,6 +14,7 @@ mod hooks;
 mod net;
 mod partition;
 mod ranges;
+mod scaling;
 mod server;
 
 pub use cli::main;

@@ -18,6 +18,7 @@ use crate::cluster::{controller, join, peer_server, replicas, supervisor};
 use crate::data_dir::DataDir;
 use crate::groups;
 use crate::net::connection;
+use crate::scaling::{meter, scheduler};
 
 /// These threads wait for syncs. More of them than this no longer makes a disk faster.
 const BLOCKING_THREADS: usize = 32;
@@ -91,6 +92,8 @@ async fn start_and_serve(
     tasks.spawn(replicas::follow_catalog(broker.clone()));
     tasks.spawn(replicas::keep_up(broker.clone()));
     tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
+    tasks.spawn(meter::run(broker.clone()));
+    tasks.spawn(scheduler::run(broker.clone()));
     tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;

@@ -13,11 +13,18 @@ use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, NodeId, Topic};
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::messages::{PeerReply, PeerRequest};
+use crate::cluster::settings::{Alteration, Edit};
 use crate::error::ApiError;
 use crate::ranges::change::active_range;
 use crate::ranges::cut::ranges_of;
 use crate::ranges::lineage::{Parent, SlotState};
-use crate::ranges::sample;
+use crate::scaling::halving_point;
+use crate::scaling::journal::Decision;
+use crate::scaling::sample::{self, SampleRequest, SampledKey};
+use crate::scaling::scheduler::{self, Load, Overview};
+
+/// How many of its latest records decide where a partition is halved.
+const HALVING_RECORDS: u64 = 100_000;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TopicSummary {
@@ -42,6 +49,8 @@ pub struct TopicDescription {
     pub partitions: Vec<PartitionDescription>,
     /// Client ids that have written while the partition count could still grow, since their node started.
     pub unpinned_producers: BTreeSet<String>,
+    /// The scheduler's latest, oldest first.
+    pub decisions: Vec<Decision>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -57,6 +66,8 @@ pub struct PartitionDescription {
     pub in_sync: Vec<NodeId>,
     pub parents: Vec<Parent>,
     pub sealed_at: Option<Offset>,
+    /// Of an active range, as the scheduler last saw it.
+    pub load: Option<Load>,
 }
 
 pub fn find(broker: &Broker, name: &str) -> Result<Arc<Topic>, ApiError> {
@@ -90,6 +101,8 @@ pub async fn describe(broker: &Arc<Broker>, topic: &Topic) -> TopicDescription {
     let unpinned = answers
         .into_iter()
         .flat_map(|answer| if let Ok(PeerReply::ClientIds(ids)) = answer { ids } else { Vec::new() });
+    let scaling =
+        if topic.ranges.is_some() { scheduler::overview(broker, topic.id).await } else { Overview::default() };
     TopicDescription {
         name: topic.name.clone(),
         id: topic.id,
@@ -98,13 +111,14 @@ pub async fn describe(broker: &Arc<Broker>, topic: &Topic) -> TopicDescription {
         pinned_count: topic.ranges.as_ref().map(|map| map.pinned_count),
         settings: topic.overrides.clone(),
         partitions: (0..topic.partition_count())
-            .map(|partition| describe_partition(broker, topic, partition))
+            .map(|partition| describe_partition(broker, topic, partition, &scaling))
             .collect(),
         unpinned_producers: unpinned.collect(),
+        decisions: scaling.decisions,
     }
 }
 
-fn describe_partition(broker: &Broker, topic: &Topic, id: i32) -> PartitionDescription {
+fn describe_partition(broker: &Broker, topic: &Topic, id: i32, scaling: &Overview) -> PartitionDescription {
     let slot = topic.ranges.as_ref().and_then(|map| map.slot(id));
     let range = slot.and_then(|slot| slot.range());
     let show = |point: &bytes::Bytes| topic.ranges.as_ref().map(|map| map.space.show(point));
@@ -124,7 +138,23 @@ fn describe_partition(broker: &Broker, topic: &Topic, id: i32) -> PartitionDescr
         in_sync: leader.map(|leader| leader.in_sync).unwrap_or_default(),
         parents: slot.map(|slot| slot.parents.clone()).unwrap_or_default(),
         sealed_at,
+        load: scaling.loads.get(&id).copied().filter(|_| state == "active"),
     }
+}
+
+pub fn convert(topic: &Topic, mut settings: Overrides) -> Result<ControlRequest, ApiError> {
+    if topic.ranges.is_some() {
+        return Err(ApiError::invalid(format!("{} is already a {} topic", topic.name, mode(topic))));
+    }
+    if settings.entry("partitioning.mode".into()).or_insert_with(|| "dynamic".into()).eq_ignore_ascii_case("static") {
+        return Err(ApiError::invalid("a topic is converted to dynamic or guarded, not to static"));
+    }
+    let edits = settings.into_iter().map(|(name, value)| (name, Edit::Set(value))).collect();
+    Ok(ControlRequest::AlterTopic {
+        topic: topic.id,
+        alteration: Alteration { replaces: false, edits },
+        validate_only: false,
+    })
 }
 
 pub fn split_at(topic: &Topic, key: &str) -> Result<ControlRequest, ApiError> {
@@ -134,11 +164,15 @@ pub fn split_at(topic: &Topic, key: &str) -> Result<ControlRequest, ApiError> {
 
 /// Splits where the partition's latest records divide evenly.
 pub async fn split_in_half(broker: &Arc<Broker>, topic: &Topic, partition: i32) -> Result<ControlRequest, ApiError> {
-    let range = active_range(ranges_of(topic)?, partition)?;
-    let sample = sample::fetch(broker, topic.log(partition)).await.unwrap_or_default();
+    let map = ranges_of(topic)?;
+    let range = active_range(map, partition)?;
+    let sample =
+        sample::fetch(broker, SampleRequest { log: topic.log(partition), space: map.space, records: HALVING_RECORDS })
+            .await
+            .unwrap_or_default();
     let too_narrow = || ApiError::invalid(format!("the range of partition {partition} is too narrow to split"));
     Ok(ControlRequest::Split {
         topic: topic.id,
-        points: vec![sample::halving_point(range, sample).ok_or_else(too_narrow)?],
+        points: vec![halving_point(range, sample.iter().filter_map(SampledKey::point)).ok_or_else(too_narrow)?],
     })
 }

@@ -15,8 +15,8 @@ use kafka_protocol::protocol::StrBytes;
 use super::{RequestContext, text};
 use crate::error::ApiError;
 
-const TOPIC: i8 = 2;
-const BROKER: i8 = 4;
+pub const TOPIC: i8 = 2;
+pub const BROKER: i8 = 4;
 
 /// A few bytes ask for kilobytes, so a request that named one topic over and over could fill the memory.
 const MAX_REPEATED_RESOURCES: usize = 100;

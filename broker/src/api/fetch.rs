@@ -121,6 +121,9 @@ impl Pass<'_> {
         let limit = if is_held { 0 } else { self.room.min(asked.partition_max_bytes.max(0) as usize) };
         // The first partition with data gives one batch whatever its size, or a large one would stall the reader.
         let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0 && !is_held)?;
+        if topic.ranges.is_some() {
+            self.cx.connection.counted_reads.note(&replica, asked.fetch_offset, &fetched);
+        }
         self.room = self.room.saturating_sub(fetched.records.len());
         self.bytes += fetched.records.len();
         Ok(fetched)

@@ -106,6 +106,10 @@ struct View<'a> {
 impl View<'_> {
     fn topic(&self, topic: &Topic) -> MetadataResponseTopic {
         let partitions = match topic.ranges.as_ref().filter(|_| self.is_pinned) {
+            // Producers that were running at a conversion must not be sent to other nodes with writes in flight.
+            Some(map) if map.origin.converted => {
+                (0..map.pinned_count).map(|partition| self.partition(topic, partition)).collect()
+            }
             Some(map) => (0..map.pinned_count).map(|partition| self.ingress(partition)).collect(),
             None => (0..topic.partition_count()).map(|partition| self.partition(topic, partition)).collect(),
         };

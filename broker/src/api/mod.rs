@@ -1,5 +1,6 @@
 //! The Kafka requests, one to a file, and the one list that feeds both dispatch and ApiVersions.
 
+mod alter_configs;
 mod api_versions;
 mod create_partitions;
 mod create_topics;
@@ -12,6 +13,7 @@ mod fetch;
 mod fetch_encoding;
 mod find_coordinator;
 mod heartbeat;
+mod incremental_alter_configs;
 mod init_producer_id;
 mod join_group;
 mod leave_group;
@@ -104,7 +106,9 @@ static SERVED: &[Served] = &[
     served!(InitProducerIdRequest, init_producer_id),
     served!(OffsetForLeaderEpochRequest, offset_for_leader_epoch),
     served!(DescribeConfigsRequest, describe_configs),
+    served!(AlterConfigsRequest, alter_configs),
     served!(CreatePartitionsRequest, create_partitions),
+    served!(IncrementalAlterConfigsRequest, incremental_alter_configs),
     served!(DescribeClusterRequest, describe_cluster),
     served!(FindCoordinatorRequest, find_coordinator),
     served!(JoinGroupRequest, join_group),

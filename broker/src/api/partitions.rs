@@ -7,7 +7,7 @@ use kafka_protocol::ResponseError;
 use uuid::Uuid;
 
 use crate::broker::Broker;
-use crate::cluster::catalog::{Catalog, Topic};
+use crate::cluster::catalog::{Catalog, LogId, Topic};
 use crate::partition::Replica;
 
 /// Newer versions of Produce and Fetch give an `id`, older ones a `name`.
@@ -16,6 +16,11 @@ pub fn topic<'a>(catalog: &'a Catalog, name: &str, id: Option<Uuid>) -> Result<&
         Some(id) => catalog.topic_by_id(id).ok_or(ResponseError::UnknownTopicId),
         None => catalog.topic(name).ok_or(ResponseError::UnknownTopicOrPartition),
     }
+}
+
+/// Why this node cannot serve a partition.
+pub fn absence(broker: &Broker, log: LogId) -> ResponseError {
+    broker.replicas.failure(log).map_or(ResponseError::NotLeaderOrFollower, |_| ResponseError::KafkaStorageError)
 }
 
 /// The replica and its epoch, if this node leads the partition in the epoch that the client knows (-1 for any).
@@ -30,10 +35,7 @@ pub fn leader(
         .ok_or(ResponseError::UnknownTopicOrPartition)?
         .log(partition);
     let leading = broker.replicas.get(log).and_then(|replica| Some((replica.leading_term()? as i32, replica)));
-    let Some((epoch, replica)) = leading else {
-        let has_failed = broker.replicas.failure(log).is_some();
-        return Err(if has_failed { ResponseError::KafkaStorageError } else { ResponseError::NotLeaderOrFollower });
-    };
+    let (epoch, replica) = leading.ok_or_else(|| absence(broker, log))?;
     match known_epoch.cmp(&epoch) {
         Ordering::Less if known_epoch >= 0 => Err(ResponseError::FencedLeaderEpoch),
         Ordering::Greater => Err(ResponseError::UnknownLeaderEpoch),

@@ -15,8 +15,10 @@ use kafka_protocol::messages::produce_request::TopicProduceData;
 use kafka_protocol::messages::produce_response::{PartitionProduceResponse, TopicProduceResponse};
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use tokio::time::{Instant, timeout_at};
+use uuid::Uuid;
 
 use super::{Pending, RequestContext, bad_request, millis, partitions};
+use crate::broker::Broker;
 use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, Topic};
 use crate::error::ApiError;
@@ -32,8 +34,12 @@ const FIRST_VERSION_WITH_IDS: i16 = 13;
 pub fn start(cx: RequestContext, request: ProduceRequest) -> Pending {
     let deadline = Instant::now() + millis(request.timeout_ms).clamp(MIN_TIMEOUT, MAX_TIMEOUT);
     let (catalog, acks) = (cx.broker.catalog(), request.acks);
-    let topics: Vec<_> =
-        request.topic_data.into_iter().map(|data| start_topic(&cx, &catalog, data, acks, deadline)).collect();
+    let mut overlaps = true;
+    let topics: Vec<_> = request
+        .topic_data
+        .into_iter()
+        .map(|data| start_topic(&cx, &catalog, data, acks, deadline, &mut overlaps))
+        .collect();
     let reply = async move {
         let mut responses = Vec::with_capacity(topics.len());
         for topic in topics {
@@ -48,7 +54,7 @@ pub fn start(cx: RequestContext, request: ProduceRequest) -> Pending {
             None => Ok(None),
         }
     };
-    Pending { reply: reply.boxed(), overlaps: true }
+    Pending { reply: reply.boxed(), overlaps }
 }
 
 fn start_topic(
@@ -57,6 +63,7 @@ fn start_topic(
     data: TopicProduceData,
     acks: i16,
     deadline: Instant,
+    overlaps: &mut bool,
 ) -> impl Future<Output = TopicProduceResponse> + use<> {
     let mut topic =
         partitions::topic(catalog, &data.name, (cx.version >= FIRST_VERSION_WITH_IDS).then_some(data.topic_id));
@@ -80,7 +87,7 @@ fn start_topic(
     });
     let refusals: Vec<_> = refusals.collect();
     let results = match topic {
-        Ok(topic) if topic.ranges.is_some() => route(cx, catalog, topic, batches, deadline),
+        Ok(topic) if topic.ranges.is_some() => route(cx, catalog, topic, batches, deadline, overlaps),
         Ok(topic) => append(cx, topic, batches, deadline),
         Err(_) => std::future::ready(Vec::new()).boxed(),
     };
@@ -107,22 +114,25 @@ fn append(
     deadline: Instant,
 ) -> BoxFuture<'static, Routed> {
     let now = now_ms();
-    let proposals = batches.into_iter().map(|(partition, records)| {
-        let (replica, _) = partitions::leader(&cx.broker, Some(topic), partition, -1)?;
-        let batch = intake::check(&topic.config, records, now)?;
+    let proposals = batches.iter().map(|(partition, records)| {
+        let log = topic.log(*partition);
+        let replica = cx.broker.replicas.get(log).ok_or_else(|| partitions::absence(&cx.broker, log))?;
+        let batch = intake::check(&topic.config, records.clone(), now)?;
         Ok((batch.append_time(), replica.propose(Command::Append, vec![batch])))
     });
     let proposals: Vec<Result<_, ApiError>> = proposals.collect();
+    let (broker, topic) = (cx.broker.clone(), topic.id);
     async move {
+        let too_late = || ApiError::timed_out("the write was not committed in time");
         let mut results = Routed::with_capacity(proposals.len());
-        for proposal in proposals {
+        for (proposal, sent) in proposals.into_iter().zip(batches) {
             let stored = async {
                 let (append_time, outcome) = proposal?;
-                match timeout_at(deadline, outcome)
-                    .await
-                    .map_err(|_| ApiError::timed_out("the write was not committed in time"))??
-                {
+                match timeout_at(deadline, outcome).await.map_err(|_| too_late())?? {
                     Outcome::Appended(offset) => Ok(Stored { base_offset: Some(offset), append_time }),
+                    Outcome::Moved => {
+                        route_once_converted(&broker, topic, sent, deadline).await.unwrap_or_else(|| Err(too_late()))
+                    }
                     other => Err(other.into_error()),
                 }
             };
@@ -133,22 +143,41 @@ fn append(
     .boxed()
 }
 
+/// For a batch that a conversion has overtaken. Replies are awaited in order, so such batches keep theirs.
+async fn route_once_converted(
+    broker: &Arc<Broker>,
+    topic: Uuid,
+    sent: (i32, Bytes),
+    deadline: Instant,
+) -> Option<Result<Stored, ApiError>> {
+    let is_converted = |catalog: &Arc<Catalog>| catalog.topic_by_id(topic).is_none_or(|topic| topic.ranges.is_some());
+    timeout_at(deadline, broker.watch_catalog().wait_for(is_converted)).await.ok()?.ok()?;
+    Router::start(broker.clone(), topic).submit(vec![sent], deadline).await.ok()?.pop()
+}
+
 fn route(
     cx: &RequestContext,
     catalog: &Catalog,
     topic: &Topic,
     batches: Vec<(i32, Bytes)>,
     deadline: Instant,
+    overlaps: &mut bool,
 ) -> BoxFuture<'static, Routed> {
     let mut routers = cx.connection.routers.lock();
-    if !routers.contains_key(&topic.id) {
-        routers.retain(|id, _| catalog.topic_by_id(*id).is_some());
-        if !cx.is_pinned() {
-            cx.broker.unpinned.note(catalog, topic, &cx.client_id);
-        }
+    if let Some(router) = routers.get(&topic.id).filter(|_| *overlaps) {
+        return router.submit(batches, deadline).map(Result::unwrap_or_default).boxed();
     }
-    let router = routers.entry(topic.id).or_insert_with(|| Router::start(cx.broker.clone(), topic.id));
-    router.submit(batches, deadline).map(Result::unwrap_or_default).boxed()
+    routers.retain(|id, _| catalog.topic_by_id(*id).is_some());
+    if !cx.is_pinned() {
+        cx.broker.unpinned.note(catalog, topic, &cx.client_id);
+    }
+    let router = routers.entry(topic.id).or_insert_with(|| Router::start(cx.broker.clone(), topic.id)).clone();
+    if !topic.ranges.as_ref().is_some_and(|map| map.origin.converted) {
+        return router.submit(batches, deadline).map(Result::unwrap_or_default).boxed();
+    }
+    // Writes from before the conversion may still be on their way, so the first routed request waits for its turn.
+    *overlaps = false;
+    async move { router.submit(batches, deadline).await.unwrap_or_default() }.boxed()
 }
 
 fn answer(partition: i32, result: Result<Stored, ApiError>) -> PartitionProduceResponse {

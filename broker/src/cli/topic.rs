@@ -46,6 +46,13 @@ enum TopicCommand {
         #[arg(value_name = "PARTITION")]
         second: i32,
     },
+    /// Turn a static topic into a dynamic one, while its clients run
+    Convert {
+        name: String,
+        /// A setting to change with it, such as key.space=hash; may be repeated
+        #[arg(long, value_name = "NAME=VALUE")]
+        config: Vec<String>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -77,6 +84,13 @@ pub fn run(TopicArgs { command, client }: TopicArgs) -> anyhow::Result<()> {
         TopicCommand::Split { name, at, .. } => {
             (AdminRequest::SplitAt { name, key: at.unwrap_or_default() }, Some("Split"))
         }
+        TopicCommand::Convert { name, config } => {
+            let AdminReply::Topic(topic) = client.call(&AdminRequest::DescribeTopic { name: name.clone() })? else {
+                return Err(unexpected_reply());
+            };
+            let settings = settings(&config, Some(topic.partitions.len() as i32))?;
+            (AdminRequest::Convert { name, settings }, Some("Converted to a"))
+        }
         TopicCommand::Merge { name, first, second } => {
             (AdminRequest::Merge { name, partitions: [first, second] }, Some("Merged two ranges of"))
         }
@@ -107,22 +121,28 @@ fn delete(client: &ClientArgs, name: String) -> anyhow::Result<()> {
     }
 }
 
+/// The `--config` flags, with a sample file of guard keys cut into `partitions` shares.
+fn settings(config: &[String], partitions: Option<i32>) -> anyhow::Result<Overrides> {
+    let mut settings = Overrides::new();
+    for text in config {
+        let (name, value) = name_and_value("--config", text)?;
+        settings.insert(name.replace('_', "."), value);
+    }
+    if let Some(value) = settings.get_mut("guard.keys")
+        && let Some(path) = value.strip_prefix('@')
+    {
+        *value = guard_keys_from_sample(Path::new(path), partitions)?;
+    }
+    Ok(settings)
+}
+
 impl CreateArgs {
     fn into_request(self) -> anyhow::Result<AdminRequest> {
         let Self { name, partitions, replicas, dynamic, config } = self;
-        let mut settings = Overrides::new();
-        for text in &config {
-            let (name, value) = name_and_value("--config", text)?;
-            settings.insert(name.replace('_', "."), value);
-        }
+        let mut settings = settings(&config, partitions)?;
         if dynamic {
             let mode = settings.entry("partitioning.mode".to_owned()).or_insert_with(|| "dynamic".to_owned());
             ensure!(mode.eq_ignore_ascii_case("dynamic"), "--dynamic contradicts partitioning.mode={mode}");
-        }
-        if let Some(value) = settings.get_mut("guard.keys")
-            && let Some(path) = value.strip_prefix('@')
-        {
-            *value = guard_keys_from_sample(Path::new(path), partitions)?;
         }
         // Settings that do not resolve are left for the broker to judge: it may be newer than this program.
         if let Ok(TopicConfig { guard_keys: GuardKeys::Keys(keys), .. }) =

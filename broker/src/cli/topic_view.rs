@@ -22,6 +22,7 @@ pub fn description(topic: &TopicDescription) -> String {
     let mut text: String = facts.iter().map(|(label, value)| format!("{label:14}{}\n", one_line(value))).collect();
     text.push('\n');
     text += &partitions(topic);
+    text += &decisions(topic);
     if !topic.unpinned_producers.is_empty() {
         let ids: Vec<_> = topic.unpinned_producers.iter().map(|id| format!("{id:?}")).collect();
         text += &format!(
@@ -31,6 +32,24 @@ pub fn description(topic: &TopicDescription) -> String {
         );
     }
     text
+}
+
+fn decisions(topic: &TopicDescription) -> String {
+    const SHOWN: usize = 12;
+    if topic.decisions.is_empty() {
+        return String::new();
+    }
+    let rows = topic.decisions[topic.decisions.len().saturating_sub(SHOWN)..].iter().map(|decision| {
+        let age = match (crate::clock::now_ms() - decision.at_ms).max(0) / 1000 {
+            seconds @ ..120 => format!("{seconds}s"),
+            seconds @ ..7200 => format!("{}m", seconds / 60),
+            seconds => format!("{}h", seconds / 3600),
+        };
+        let repeats = if decision.times > 1 { format!(" {} times", decision.times) } else { String::new() };
+        let action = format!("{:?}{repeats}", decision.action).to_lowercase();
+        [format!("{age} ago"), action, joined(&decision.partitions), decision.reason.clone()]
+    });
+    format!("\n{}", table(["WHEN", "SCHEDULER", "PARTITIONS", "REASON"], rows))
 }
 
 pub fn partitions(topic: &TopicDescription) -> String {
@@ -52,9 +71,10 @@ pub fn partitions(topic: &TopicDescription) -> String {
         let range = format!("[{}, {})", bound(&partition.start, "min"), bound(&partition.end, "max"));
         let parents = joined(partition.parents.iter().map(|parent| format!("{}@{}", parent.partition, parent.offset)));
         let [leader, replicas, in_sync] = placement(partition);
-        [partition.id.to_string(), state, range, parents, leader, replicas, in_sync]
+        let rates = joined(partition.load.map(|load| format!("{}/{}", load.write_rate, load.read_rate)));
+        [partition.id.to_string(), state, range, parents, leader, replicas, in_sync, rates]
     });
-    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC"], rows);
+    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC", "WRITES/READS"], rows);
     if free.is_empty() { text } else { format!("{text}\nFree partitions: {}\n", runs(&free)) }
 }
 

@@ -126,14 +126,18 @@ pub struct Topic {
     pub partitions: Vec<Placement>,
     /// `None` on a static topic.
     pub ranges: Option<RangeMap>,
-    /// A split or merge that has been decided and not yet published.
+    /// A split, merge or conversion that has been decided and not yet published.
     pub pending: Option<Change>,
 }
 
 impl Topic {
     /// The count that consumers are shown.
     pub fn partition_count(&self) -> i32 {
-        self.ranges.as_ref().map_or(self.partitions.len(), |map| map.slots().len()) as i32
+        match (&self.ranges, &self.pending) {
+            (Some(map), _) => map.slots().len() as i32,
+            (None, Some(conversion)) => conversion.cuts.len() as i32,
+            (None, None) => self.partitions.len() as i32,
+        }
     }
 
     pub fn has_partition(&self, partition: i32) -> bool {

@@ -17,11 +17,12 @@ use super::chores::{self, Observed};
 use super::messages::PeerRequest;
 use super::placement::Conditions;
 use super::rows;
+use super::settings::Alteration;
 use super::topics::{self, TopicSpec};
 use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::partition::WriteError;
-use crate::ranges::cut;
+use crate::ranges::{convert, cut};
 
 const PRODUCER_ID_BLOCK: i64 = 1000;
 const CHORE_REST: Duration = Duration::from_millis(50);
@@ -37,6 +38,7 @@ pub enum ControlRequest {
     Split { topic: Uuid, points: Vec<Bytes> },
     Merge { topic: Uuid, partitions: [i32; 2] },
     RemoveNode(NodeId),
+    AlterTopic { topic: Uuid, alteration: Alteration, validate_only: bool },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -190,8 +192,13 @@ async fn carry_out(broker: &Arc<Broker>, request: ControlRequest) -> Result<Cont
             };
             edit_topic(broker, id, add).await?
         }
-        ControlRequest::Split { topic, points } => cut::split(broker, topic, points).await.map(|()| topic)?,
-        ControlRequest::Merge { topic, partitions } => cut::merge(broker, topic, partitions).await.map(|()| topic)?,
+        ControlRequest::Split { topic, points } => cut::split(broker, topic, points, None).await.map(|()| topic)?,
+        ControlRequest::Merge { topic, partitions } => {
+            cut::merge(broker, topic, vec![partitions], None).await.map(|()| topic)?
+        }
+        ControlRequest::AlterTopic { topic, alteration, validate_only } => {
+            convert::alter(broker, topic, alteration, validate_only).await.map(|()| topic)?
+        }
         ControlRequest::RemoveNode(id) => {
             edit(broker, |catalog| drain(catalog, id)).await?;
             return Ok(settle(broker, None).await);
@@ -215,10 +222,7 @@ async fn create_topic(broker: &Arc<Broker>, spec: TopicSpec, validate_only: bool
         return Ok(ControlReply::Created { id: Uuid::nil(), partitions, replication_factor });
     }
     tracing::info!("created topic {} with {partitions} partition(s)", topic.name);
-    let idle = anabranch_config::without_effect(&topic.overrides);
-    if !idle.is_empty() {
-        tracing::warn!("topic {}: these settings are kept but have no effect: {}", topic.name, idle.join(", "));
-    }
+    topics::warn_of_idle_settings(&topic);
     settle(broker, Some(id)).await;
     Ok(ControlReply::Created { id, partitions, replication_factor })
 }

@@ -15,6 +15,9 @@ use crate::error::ApiError;
 use crate::groups;
 use crate::partition::replication::{RaftReply, RaftRequest};
 use crate::partition::{Command, Outcome, WriteError};
+use crate::scaling::meter::Report;
+use crate::scaling::sample::{SampleRequest, SampledKey};
+use crate::scaling::scheduler::Overview;
 
 pub const PROTOCOL_VERSION: u16 = 1;
 
@@ -72,8 +75,12 @@ pub enum PeerRequest {
         topic: Option<Uuid>,
     },
     UnpinnedProducers(Uuid),
-    /// Keys from the end of a partition, as points of the key space.
-    SampleKeys(LogId),
+    SampleKeys(SampleRequest),
+    /// For the ranges of these topics that the node leads.
+    Loads(Vec<Uuid>),
+    WriteRate,
+    /// Asked of the controller.
+    Scaling(Uuid),
     Groups(groups::PeerRequest),
 }
 
@@ -88,7 +95,10 @@ pub enum PeerReply {
     Proposed(Result<Outcome, WriteError>),
     Control(Result<ControlReply, ApiError>),
     ClientIds(Vec<String>),
-    Points(Vec<bytes::Bytes>),
+    Sample(Vec<SampledKey>),
+    Loads(Vec<(LogId, Report)>),
+    WriteRate(u64),
+    Scaling(Overview),
     Groups(groups::PeerReply),
 }
 

@@ -12,6 +12,7 @@ pub mod peers;
 pub mod placement;
 pub mod replicas;
 pub mod rows;
+pub mod settings;
 pub mod steering;
 pub mod supervisor;
 pub mod topics;

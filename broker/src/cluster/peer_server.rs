@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -19,6 +20,7 @@ use super::{controller, elections};
 use crate::broker::Broker;
 use crate::net::frames::FrameReader;
 use crate::partition::WriteError;
+use crate::scaling::{meter, sample};
 
 /// Past this many unanswered calls a connection is not read.
 const MAX_OPEN_CALLS: usize = 1 << 17;
@@ -131,6 +133,9 @@ async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) ->
         }
         PeerRequest::UnpinnedProducers(topic) => PeerReply::ClientIds(broker.unpinned.of(topic)),
         PeerRequest::Groups(request) => PeerReply::Groups(crate::groups::handle_peer_request(broker, request).await),
-        PeerRequest::SampleKeys(log) => PeerReply::Points(crate::ranges::sample::recent_points(broker, log).await?),
+        PeerRequest::SampleKeys(request) => PeerReply::Sample(sample::take(broker, request).await?),
+        PeerRequest::Loads(topics) => PeerReply::Loads(meter::reports(broker, &topics)),
+        PeerRequest::WriteRate => PeerReply::WriteRate(broker.write_rate.load(Ordering::Relaxed)),
+        PeerRequest::Scaling(topic) => PeerReply::Scaling(broker.scheduler.overview(topic)?),
     })
 }

@@ -15,7 +15,7 @@ use crate::codec::{decode, encode};
 use crate::partition::TableChanges;
 use crate::ranges::change::Change;
 use crate::ranges::key::Space;
-use crate::ranges::lineage::{RangeMap, Slot};
+use crate::ranges::lineage::{Origin, RangeMap, Slot};
 
 const CLUSTER_KEY: &[u8] = b"c";
 const TOPIC_PREFIX: &[u8] = b"t";
@@ -41,6 +41,7 @@ struct RangesRow {
     generation: u64,
     space: Space,
     pinned_count: i32,
+    origin: Origin,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +74,7 @@ fn topic_rows(topic: &Topic) -> BTreeMap<Bytes, Bytes> {
             generation: map.generation,
             space: map.space,
             pinned_count: map.pinned_count,
+            origin: map.origin,
         }),
         pending: topic.pending.clone(),
     };
@@ -130,7 +132,8 @@ fn read_topic(id: Uuid, row: TopicRow, partitions: &[(Bytes, Bytes)], defaults: 
     let rows = partitions.iter().map(|(_, row)| decode(row)).collect::<io::Result<Vec<PartitionRow>>>()?;
     let (partitions, slots): (Vec<_>, Vec<_>) = rows.into_iter().map(|row| (row.placement, row.slot)).unzip();
     let slots = slots.into_iter().flatten().collect();
-    let ranges = ranges.map(|row| RangeMap::new(row.generation, row.space, row.pinned_count, slots)).transpose();
+    let ranges =
+        ranges.map(|row| RangeMap::new(row.generation, row.space, row.pinned_count, row.origin, slots)).transpose();
     let ranges = ranges.map_err(|error| io::Error::other(format!("metadata of topic {name}: {error}")))?;
     let config = TopicConfig::resolve(defaults, &overrides).unwrap_or_else(|error| {
         tracing::error!("topic {name} has settings that this node cannot use, so it keeps every record: {error}");

@@ -107,6 +107,13 @@ pub fn first_boundaries(config: &TopicConfig, count: usize) -> Result<Vec<Bytes>
     Ok(boundaries)
 }
 
+pub fn warn_of_idle_settings(topic: &Topic) {
+    let idle = anabranch_config::without_effect(&topic.overrides);
+    if !idle.is_empty() {
+        tracing::warn!("topic {}: these settings are kept but have no effect: {}", topic.name, idle.join(", "));
+    }
+}
+
 /// The hidden topic that holds consumer groups.
 pub fn group_shards(catalog: &Catalog, conditions: &Conditions) -> Topic {
     let mut topic = unplaced(GROUPS_TOPIC, "(groups)".into(), Overrides::new(), TopicConfig::default(), None);

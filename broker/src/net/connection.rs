@@ -21,6 +21,7 @@ use crate::api::{self, Pending};
 use crate::broker::Broker;
 use crate::groups::ConnectionReads;
 use crate::ranges::router::Router;
+use crate::scaling::meter::CountedReads;
 
 /// Past either limit the connection is not read until replies have gone out.
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
@@ -39,6 +40,7 @@ pub struct Connection {
     pub peer: SocketAddr,
     /// One for each dynamic topic that the client writes to.
     pub routers: Mutex<HashMap<Uuid, Router>>,
+    pub counted_reads: CountedReads,
     pub reads: ConnectionReads,
 }
 
@@ -61,6 +63,7 @@ async fn converse(broker: &Arc<Broker>, socket: &mut TcpStream, closing: impl Fu
         id,
         peer: socket.peer_addr()?,
         routers: Mutex::default(),
+        counted_reads: CountedReads::default(),
         reads: ConnectionReads::default(),
     });
     let (reader, writer) = socket.split();

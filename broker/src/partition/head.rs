@@ -36,6 +36,9 @@ pub struct Head {
     /// Of the last cut or open, and the offset at which it fell. Zero on a static partition.
     generation: u64,
     changed_at: Offset,
+    /// The bytes of all batches ever stored, and how many of them came before the last change.
+    pub bytes: u64,
+    bytes_at_change: u64,
     producers: Producers,
     streams: Streams,
 }
@@ -86,7 +89,9 @@ impl Head {
             }
             Command::Survey { stream, .. } => Decision::unchanged(Outcome::Surveyed(self.streams.get(stream).cloned())),
             Command::Cut { generation } => {
-                let cut = |offset| Outcome::Cut { offset, streams: self.streams.clone() };
+                let mut streams = self.streams.clone();
+                self.producers.pass_on(partition, now_ms, &mut streams);
+                let cut = |offset| Outcome::Cut { offset, streams };
                 match generation.cmp(&self.generation) {
                     Greater => Decision::noted(&Note::Cut { generation }, cut(self.next_offset)),
                     Equal => Decision::unchanged(cut(self.changed_at)),
@@ -118,15 +123,25 @@ impl Head {
                     self.streams.entry(stamp.stream).record(&stamp, receipt, at_ms);
                 }
             }
-            Some(Note::Cut { generation }) => (self.generation, self.changed_at) = (generation, self.next_offset),
+            Some(Note::Cut { generation }) => self.change(generation),
             Some(Note::Open { generation, streams }) => {
-                (self.generation, self.changed_at) = (generation, self.next_offset);
+                self.change(generation);
                 (self.streams, self.producers) = (streams, Producers::default());
             }
         }
         self.next_offset += entry.batches.iter().map(|batch| Offset::from(batch.record_count())).sum::<Offset>();
+        self.bytes += entry.batches.iter().map(|batch| batch.bytes().len() as u64).sum::<u64>();
         self.last = Some(entry.id);
         Ok(())
+    }
+
+    fn change(&mut self, generation: u64) {
+        (self.generation, self.changed_at, self.bytes_at_change) = (generation, self.next_offset, self.bytes);
+    }
+
+    /// The generation of the last change, the offset at which it fell, and the bytes stored since.
+    pub fn since_change(&self) -> (u64, Offset, u64) {
+        (self.generation, self.changed_at, self.bytes - self.bytes_at_change)
     }
 
     pub fn id_at(&self, index: u64) -> Option<EntryId> {

@@ -40,14 +40,25 @@ impl Replica {
     /// Voters refuse to elect anyone while they hear from a node that claims to lead. So a leader is safe if it has been
     /// in unbroken touch with a majority since it was last confirmed.
     pub fn leading_term(&self) -> Option<u64> {
+        self.term_backed_by(|node, confirmed_at| {
+            self.peers.in_touch_since(node).is_some_and(|since| since <= confirmed_at)
+        })
+    }
+
+    /// A write needs less, as its commit proves the leadership. Refusing one in a moment's doubt would let the writes
+    /// that are pipelined behind it overtake it.
+    pub fn writing_term(&self) -> Option<u64> {
+        self.term_backed_by(|node, _| self.peers.is_live(node))
+    }
+
+    fn term_backed_by(&self, backs: impl Fn(NodeId, Instant) -> bool) -> Option<u64> {
         let (state, me) = (self.core.state.lock(), self.peers.me());
         let Vote { term, node, won } = state.vote;
         if !won || node != me || state.applied?.term != term || state.failure.is_some() {
             return None;
         }
         let confirmed_at = self.tenure.lock().confirmed_at.map_or(state.voted_at, |at| at.max(state.voted_at));
-        let backs = |node| node == me || self.peers.in_touch_since(node).is_some_and(|since| since <= confirmed_at);
-        state.head.members()?.is_majority(backs).then_some(term)
+        state.head.members()?.is_majority(|node| node == me || backs(node, confirmed_at)).then_some(term)
     }
 
     pub fn standing(&self) -> Standing {

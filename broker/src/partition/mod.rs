@@ -39,11 +39,13 @@ use self::raft::{Data, Proposal, Raft};
 pub use self::reading::Fetched;
 use crate::cluster::catalog::LogId;
 use crate::cluster::peers::Peers;
+use crate::scaling::meter::ReadMeter;
 
 const MAX_UNCOMMITTED_ENTRIES: usize = 4096;
 const MAX_UNCOMMITTED_BYTES: usize = 64 * 1024 * 1024;
 
 pub struct Replica {
+    pub read_meter: ReadMeter,
     core: Arc<Core>,
     raft: Raft,
     peers: Arc<Peers>,
@@ -57,7 +59,14 @@ impl Replica {
         let network = replication::Network { core: Arc::downgrade(&core), peers: peers.clone() };
         let (log, applier) = (log_store::LogStore(core.clone()), state_machine::StateMachine(core.clone()));
         let raft = Raft::new(peers.me(), raft::config(), network, log, applier).await.map_err(io::Error::other)?;
-        Ok(Self { core, raft, peers, tenure: Mutex::default(), checkpointed_at: Mutex::new(Instant::now()) })
+        Ok(Self {
+            core,
+            raft,
+            peers,
+            tenure: Mutex::default(),
+            read_meter: ReadMeter::default(),
+            checkpointed_at: Mutex::new(Instant::now()),
+        })
     }
 
     pub fn id(&self) -> LogId {
@@ -95,7 +104,7 @@ impl Replica {
         command: Command,
         batches: Vec<Batch>,
     ) -> impl Future<Output = Result<Outcome, WriteError>> + use<> {
-        self.propose_in(self.leading_term(), command, batches)
+        self.propose_in(self.writing_term(), command, batches)
     }
 
     fn propose_in(

@@ -8,6 +8,7 @@ use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
 use crate::error::ApiError;
+use crate::ranges::streams::{Position, Receipt, Stamp, Stream, StreamId, Streams};
 
 /// Past this many producers a partition forgets the least recently seen tenth.
 const MAX_PRODUCERS: usize = 16_384;
@@ -55,6 +56,22 @@ impl Producers {
             return Err(ApiError::new(ResponseError::OutOfOrderSequenceNumber, message));
         }
         Ok(None)
+    }
+
+    /// Restates what this partition holds for the ranges that take over when its topic is converted.
+    pub fn pass_on(&self, partition: i32, now_ms: i64, streams: &mut Streams) {
+        for (id, producer) in &self.0 {
+            let stream = StreamId { producer: *id, ingress: partition };
+            for &Recent { sequence, records, offset } in &producer.recent {
+                let (first, end) = (Position::from(sequence), Position::from(sequence) + Position::from(records));
+                let stamp = Stamp { stream, epoch: producer.epoch, first, end, complete: end };
+                if first < streams.entry(stream).complete() {
+                    // The sequence has wrapped, and positions start again.
+                    *streams.entry(stream) = Stream::default();
+                }
+                streams.entry(stream).record(&stamp, Receipt { first, end, records, partition, offset }, now_ms);
+            }
+        }
     }
 
     pub fn record(&mut self, batch: &Batch, offset: Offset) {

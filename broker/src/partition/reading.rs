@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use anabranch_storage::batch::Batch;
 use anabranch_storage::{Offset, Slice, StorageError, TimedOffset};
 use kafka_protocol::ResponseError;
 use tokio::sync::Notify;
 
 use super::{Replica, Watermarks};
+use crate::scaling::meter::Report;
 
 pub struct Fetched {
     pub records: Slice,
@@ -55,22 +55,19 @@ impl Replica {
         found.map_err(|error| self.unreadable(error))
     }
 
-    /// The batches of the last entries, oldest first, within both limits. Blocks on the disk.
-    pub fn latest_batches(&self, max_entries: u64, max_bytes: usize) -> Result<Vec<Batch>, StorageError> {
-        let end = self.standing().last.map_or(0, |last| last.index + 1);
-        let (mut batches, mut bytes) = (Vec::new(), 0);
-        for index in (end.saturating_sub(max_entries)..end).rev() {
-            let entries = self.core.state.lock().log.entries(index..index + 1, 0)?;
-            for batch in entries.into_iter().flat_map(|entry| entry.batches).rev() {
-                bytes += batch.bytes().len();
-                batches.push(batch);
-            }
-            if bytes >= max_bytes {
-                break;
-            }
-        }
-        batches.reverse();
-        Ok(batches)
+    /// What has been written since the partition's keys last changed.
+    pub fn growth(&self) -> Report {
+        let state = self.core.state.lock();
+        let (changed, offset, bytes) = state.head.since_change();
+        let segments =
+            state.log.segments().iter().filter(|segment| segment.next_offset > offset.max(segment.base_offset)).count()
+                as u32;
+        let records = (state.head.next_offset - offset) as u64;
+        Report { changed, records, bytes, segments, stored_bytes: state.log.size(), ..Report::default() }
+    }
+
+    pub fn bytes_ever_written(&self) -> u64 {
+        self.core.state.lock().head.bytes
     }
 
     pub fn epoch_of(&self, offset: Offset) -> Option<u64> {

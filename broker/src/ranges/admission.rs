@@ -12,8 +12,10 @@ use super::streams::{Receipt, Stamp, Stream, StreamId, Streams, Verdict};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PartOutcome {
-    /// Stored, now or before. Has the offset of the part's first record where that is known.
+    /// Has the offset of the part's first record, unless some of them were there already.
     Stored(Option<Offset>),
+    /// Has the offset of the producer's whole batch, if that lies in the partition that it was sent to.
+    Duplicate(Option<Offset>),
     Fenced,
     Miscounted,
 }
@@ -55,7 +57,7 @@ impl Admission<'_> {
                 let everything = || vec![KeyRange::default()];
                 let (except, refusal) = match stream.judge(&stamp) {
                     Verdict::Store { except } => (except, None),
-                    Verdict::Duplicate => (everything(), Some(PartOutcome::Stored(stream.base_offset(&stamp)))),
+                    Verdict::Duplicate => (everything(), Some(PartOutcome::Duplicate(stream.base_offset(&stamp)))),
                     Verdict::Fenced => (everything(), Some(PartOutcome::Fenced)),
                     Verdict::Miscounted => (everything(), Some(PartOutcome::Miscounted)),
                 };

@@ -51,18 +51,37 @@ impl Change {
         Self::numbered(map, cuts, ranges, max_partitions)
     }
 
-    /// Seals two neighbours and gives their keys to one child.
-    pub fn merge(map: &RangeMap, first: i32, second: i32, max_partitions: u32) -> Result<Self, ApiError> {
-        let mut cuts = Vec::new();
-        for partition in [first, second] {
-            cuts.push(Cut { partition, had: active_range(map, partition)?.clone(), keeps: None });
+    /// Seals each pair of neighbours and gives their keys to one child. No partition is in two pairs.
+    pub fn merge(map: &RangeMap, pairs: &[[i32; 2]], max_partitions: u32) -> Result<Self, ApiError> {
+        let (mut cuts, mut ranges) = (Vec::new(), Vec::new());
+        for &[first, second] in pairs {
+            let seal =
+                |partition| active_range(map, partition).map(|had| Cut { partition, had: had.clone(), keeps: None });
+            let mut pair = [seal(first)?, seal(second)?];
+            pair.sort_by(|left, right| left.had.start.cmp(&right.had.start));
+            if pair[0].had.end.as_ref() != Some(&pair[1].had.start) {
+                return Err(ApiError::invalid(format!("partitions {first} and {second} do not own adjacent ranges")));
+            }
+            ranges.push(KeyRange { start: pair[0].had.start.clone(), end: pair[1].had.end.clone() });
+            cuts.extend(pair);
         }
-        cuts.sort_by(|left, right| left.had.start.cmp(&right.had.start));
-        if cuts[0].had.end.as_ref() != Some(&cuts[1].had.start) {
-            return Err(ApiError::invalid(format!("partitions {first} and {second} do not own adjacent ranges")));
+        Self::numbered(map, cuts, ranges, max_partitions)
+    }
+
+    /// Seals all partitions of a static topic as the parents of its first ranges.
+    pub fn convert(partitions: usize, boundaries: &[Bytes], max_partitions: u32) -> Result<Self, ApiError> {
+        let cuts = (0..partitions as i32).map(|partition| Cut { partition, had: KeyRange::default(), keeps: None });
+        let children = (partitions as i32..).zip(KeyRange::default().pieces(boundaries));
+        let children = children.map(|(partition, range)| Child { partition, range });
+        let change = Self { generation: 1, cuts: cuts.collect(), children: children.collect() };
+        if change.partitions_needed() > max_partitions as usize {
+            let message = format!(
+                "converting takes {} partitions, the old ones included, and max_partitions is {max_partitions}",
+                change.partitions_needed()
+            );
+            return Err(ApiError::new(ResponseError::PolicyViolation, message));
         }
-        let merged = KeyRange { start: cuts[0].had.start.clone(), end: cuts[1].had.end.clone() };
-        Self::numbered(map, cuts, vec![merged], max_partitions)
+        Ok(change)
     }
 
     /// Gives each new range a partition: a free one if there is one, else the next number.
@@ -120,7 +139,9 @@ pub mod tests {
     pub fn random_change(map: &RangeMap, random: &mut fastrand::Rng) -> Option<Change> {
         let at = random.usize(..map.active().len());
         match map.active().get(at + 1) {
-            Some(next) if random.bool() => Change::merge(map, map.active()[at].partition, next.partition, 1024).ok(),
+            Some(next) if random.bool() => {
+                Change::merge(map, &[[map.active()[at].partition, next.partition]], 1024).ok()
+            }
             _ => {
                 let points = (0..random.usize(1..3)).map(|_| vec![random.u8(b'a'..=b'z')].into());
                 Change::split(map, points.collect(), 1024).ok()
@@ -135,7 +156,7 @@ pub mod tests {
         assert_eq!(map.slots()[0].state, SlotState::Active(range("", "g")));
         assert_eq!(map.slots()[1].parents, [Parent { partition: 0, offset: 900 }]);
 
-        let map = publish(&map, &Change::merge(&map, 1, 0, 8).unwrap(), 1400);
+        let map = publish(&map, &Change::merge(&map, &[[1, 0]], 8).unwrap(), 1400);
         assert_eq!(map.slots()[1].state, SlotState::Sealed { range: range("g", ""), end: 1400 });
         assert_eq!(map.slots()[2].state, SlotState::Active(range("", "")));
         assert_eq!(map.ancestors(2), [Parent { partition: 0, offset: 1400 }, Parent { partition: 1, offset: 1400 }]);
@@ -147,10 +168,10 @@ pub mod tests {
         let cause = |planned: Result<Change, ApiError>| planned.unwrap_err().message;
         assert!(cause(Change::split(&map, vec!["g".into()], 8)).contains("already starts at \"g\""));
         assert!(cause(Change::split(&map, vec!["h".into(), "i".into()], 4)).contains("max_partitions = 4"));
-        assert!(cause(Change::merge(&map, 0, 2, 8)).contains("adjacent"));
-        assert!(cause(Change::merge(&map, 1, 1, 8)).contains("adjacent"));
-        assert!(cause(Change::merge(&map, 2, 3, 8)).contains("free"));
-        assert!(cause(Change::merge(&map, 2, -1, 8)).contains("no partition -1"));
+        assert!(cause(Change::merge(&map, &[[0, 2]], 8)).contains("adjacent"));
+        assert!(cause(Change::merge(&map, &[[1, 1]], 8)).contains("adjacent"));
+        assert!(cause(Change::merge(&map, &[[2, 3]], 8)).contains("free"));
+        assert!(cause(Change::merge(&map, &[[2, -1]], 8)).contains("no partition -1"));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Carries out a split or merge, on the controller.
+//! Carries out a split, merge or conversion, on the controller.
 //!
 //! 1. The intent goes into the catalog.
 //! 2. The children's logs are made and elect leaders, while writes go on.
@@ -13,27 +13,55 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use uuid::Uuid;
 
 use super::change::Change;
 use super::lineage::RangeMap;
 use super::streams::Streams;
 use crate::broker::Broker;
-use crate::cluster::catalog::{LogId, Topic};
+use crate::cluster::catalog::{LogId, NodeId, Topic};
+use crate::cluster::messages::{PeerReply, PeerRequest};
+use crate::cluster::placement::Conditions;
 use crate::cluster::{controller, placement, topics};
 use crate::error::ApiError;
 use crate::hooks;
 use crate::partition::{Command, Outcome};
 
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(2);
+const RATE_WAIT: Duration = Duration::from_millis(250);
+/// In bytes a second. A node too busy to answer counts as the busiest.
+const RATE_STEP: u64 = 256 * 1024;
+const UNANSWERED_RATE: u64 = 1 << 40;
 
-pub async fn split(broker: &Arc<Broker>, topic: Uuid, points: Vec<Bytes>) -> Result<(), ApiError> {
-    change(broker, topic, |topic| Change::split(ranges_of(topic)?, points, topic.config.max_partitions)).await
+/// With `planned_on`, is refused unless the topic is still at that generation.
+pub async fn split(
+    broker: &Arc<Broker>,
+    topic: Uuid,
+    points: Vec<Bytes>,
+    planned_on: Option<u64>,
+) -> Result<(), ApiError> {
+    change(broker, topic, |topic| {
+        Change::split(ranges_at(topic, planned_on)?, points, topic.config.max_partitions).map(Some)
+    })
+    .await
 }
 
-pub async fn merge(broker: &Arc<Broker>, topic: Uuid, [first, second]: [i32; 2]) -> Result<(), ApiError> {
-    change(broker, topic, |topic| Change::merge(ranges_of(topic)?, first, second, topic.config.max_partitions)).await
+pub async fn merge(
+    broker: &Arc<Broker>,
+    topic: Uuid,
+    pairs: Vec<[i32; 2]>,
+    planned_on: Option<u64>,
+) -> Result<(), ApiError> {
+    change(broker, topic, |topic| {
+        Change::merge(ranges_at(topic, planned_on)?, &pairs, topic.config.max_partitions).map(Some)
+    })
+    .await
+}
+
+fn ranges_at(topic: &Topic, generation: Option<u64>) -> Result<&RangeMap, ApiError> {
+    let map = Some(ranges_of(topic)?).filter(|map| generation.is_none_or(|generation| generation == map.generation));
+    map.ok_or_else(|| ApiError::invalid("the ranges were changed by hand meanwhile"))
 }
 
 pub fn ranges_of(topic: &Topic) -> Result<&RangeMap, ApiError> {
@@ -42,23 +70,29 @@ pub fn ranges_of(topic: &Topic) -> Result<&RangeMap, ApiError> {
     topic.ranges.as_ref().ok_or_else(cause)
 }
 
-async fn change(
+/// Lets `plan` edit the topic, and carries out the change of ranges that it asks for, if any.
+pub async fn change(
     broker: &Arc<Broker>,
     id: Uuid,
-    plan: impl FnOnce(&Topic) -> Result<Change, ApiError>,
+    plan: impl FnOnce(&mut Topic) -> Result<Option<Change>, ApiError>,
 ) -> Result<(), ApiError> {
     let lock = broker.controller.topic_lock(id);
     let _driving = lock.lock().await;
     finish(broker, id).await?;
+    let write_rates = write_rates(broker).await;
     let intent = controller::edit_topic(broker, id, |catalog, topic| {
         if topic.pending.is_some() {
             return Err(controller::not_controller());
         }
-        let change = plan(topic)?;
-        let conditions = controller::conditions(broker, catalog);
-        topics::grow(catalog, &conditions, topic, change.partitions_needed().max(topic.partitions.len()))?;
+        let Some(change) = plan(topic)? else { return Ok(()) };
+        let conditions = Conditions { write_rates, ..controller::conditions(broker, catalog) };
+        let count =
+            change.partitions_needed().max(topic.partitions.len()).max(topic.config.reserved_partitions as usize);
+        topics::grow(catalog, &conditions, topic, count)?;
         let children: Vec<i32> = change.children.iter().map(|child| child.partition).collect();
-        placement::lead_children(&conditions, topic, &children, 0);
+        let ranges = topic.ranges.as_ref().map_or(0, |map| map.active().len()) + children.len();
+        let share = conditions.write_rates.values().sum::<u64>() / ranges as u64;
+        placement::lead_children(&conditions, topic, &children, share);
         topic.pending = Some(change);
         Ok(())
     });
@@ -68,6 +102,19 @@ async fn change(
     finish(broker, id)
         .await
         .map_err(|error| ApiError::timed_out(format!("the change is recorded and will complete by itself ({error})")))
+}
+
+/// Each node's load, rounded so that a trickle does not outweigh how many ranges a node leads.
+async fn write_rates(broker: &Arc<Broker>) -> BTreeMap<NodeId, u64> {
+    let ask = |node| async move {
+        match tokio::time::timeout(RATE_WAIT, broker.call(node, PeerRequest::WriteRate)).await {
+            Ok(Ok(PeerReply::WriteRate(rate))) => (node, rate / RATE_STEP * RATE_STEP),
+            _ => (node, UNANSWERED_RATE),
+        }
+    };
+    let nodes: Vec<NodeId> =
+        broker.catalog().nodes.keys().copied().filter(|node| broker.peers.is_live(*node)).collect();
+    join_all(nodes.into_iter().map(ask)).await.into_iter().collect()
 }
 
 /// Picks up a change that a former controller left, unless it is being driven already.
@@ -123,7 +170,10 @@ async fn finish(broker: &Arc<Broker>, id: Uuid) -> Result<(), ApiError> {
 
     let publish = controller::edit_topic(broker, id, |_, topic| {
         if topic.pending.take_if(|pending| pending == change).is_some() {
-            topic.ranges = Some(ranges_of(topic)?.after(change, &offsets));
+            topic.ranges = Some(match &topic.ranges {
+                Some(map) => map.after(change, &offsets),
+                None => RangeMap::converted(topic.config.key_space.into(), change, &offsets, topic.partitions.len()),
+            });
         }
         Ok(())
     });

@@ -57,6 +57,15 @@ pub struct ActiveRange {
     pub changed: u64,
 }
 
+/// How a topic came to have ranges.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// How many it began with.
+    pub ranges: u32,
+    /// Its first partitions are those of a static topic, each with keys from all over the key space.
+    pub converted: bool,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("the active ranges leave a gap or overlap")]
 pub struct NotTiled;
@@ -68,13 +77,20 @@ pub struct RangeMap {
     pub space: Space,
     /// The partition count that pinned producers are shown.
     pub pinned_count: i32,
+    pub origin: Origin,
     slots: Vec<Slot>,
     active: Vec<ActiveRange>,
     lookup: Lookup,
 }
 
 impl RangeMap {
-    pub fn new(generation: u64, space: Space, pinned_count: i32, slots: Vec<Slot>) -> Result<Self, NotTiled> {
+    pub fn new(
+        generation: u64,
+        space: Space,
+        pinned_count: i32,
+        origin: Origin,
+        slots: Vec<Slot>,
+    ) -> Result<Self, NotTiled> {
         let mut active: Vec<ActiveRange> = (0..)
             .zip(&slots)
             .filter_map(|(partition, slot)| match &slot.state {
@@ -89,7 +105,7 @@ impl RangeMap {
         if !active.iter().map(|each| &each.range).eq(&KeyRange::default().pieces(&boundaries)) {
             return Err(NotTiled);
         }
-        Ok(Self { generation, space, pinned_count, slots, active, lookup: Lookup::new(boundaries) })
+        Ok(Self { generation, space, pinned_count, origin, slots, active, lookup: Lookup::new(boundaries) })
     }
 
     /// The map of a new topic, padded with free partitions up to `reserved`. `boundaries` ascend.
@@ -97,7 +113,16 @@ impl RangeMap {
         let ranges = KeyRange::default().pieces(boundaries);
         let mut slots: Vec<Slot> = ranges.into_iter().map(|range| Slot::first(SlotState::Active(range))).collect();
         slots.resize(slots.len().max(reserved), Slot::first(SlotState::Free));
-        Self::new(0, space, slots.len() as i32, slots).expect("pieces tile the key space")
+        let origin = Origin { ranges: boundaries.len() as u32 + 1, converted: false };
+        Self::new(0, space, slots.len() as i32, origin, slots).expect("pieces tile the key space")
+    }
+
+    /// The map of a static topic after the change that converts it, padded with free partitions up to `count`.
+    pub fn converted(space: Space, change: &Change, offsets: &BTreeMap<i32, Offset>, count: usize) -> Self {
+        let slots = Self::changed_slots(vec![Slot::first(SlotState::Free); count], change, offsets);
+        let origin = Origin { ranges: change.children.len() as u32, converted: true };
+        Self::new(change.generation, space, change.cuts.len() as i32, origin, slots)
+            .expect("a conversion tiles the key space")
     }
 
     pub fn slots(&self) -> &[Slot] {
@@ -119,6 +144,7 @@ impl RangeMap {
     }
 
     /// Parents, their parents and so on, each with the highest offset that any link names.
+    #[cfg(test)]
     pub fn ancestors(&self, partition: i32) -> Vec<Parent> {
         let mut found = BTreeMap::new();
         let mut unvisited = vec![partition];
@@ -137,7 +163,8 @@ impl RangeMap {
     /// The map after `change`, given the offset at which each of its partitions was cut or opened.
     pub fn after(&self, change: &Change, offsets: &BTreeMap<i32, Offset>) -> Self {
         let slots = Self::changed_slots(self.slots.clone(), change, offsets);
-        Self::new(change.generation, self.space, self.pinned_count, slots).expect("a change keeps the tiling")
+        Self::new(change.generation, self.space, self.pinned_count, self.origin, slots)
+            .expect("a change keeps the tiling")
     }
 
     fn changed_slots(mut slots: Vec<Slot>, change: &Change, offsets: &BTreeMap<i32, Offset>) -> Vec<Slot> {

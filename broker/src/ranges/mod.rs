@@ -2,13 +2,15 @@
 
 pub mod admission;
 pub mod change;
+pub mod convert;
 pub mod cut;
 pub mod key;
 pub mod lineage;
 mod lookup;
+#[cfg(test)]
+mod model_test;
 pub mod pinning;
 pub mod router;
-pub mod sample;
 mod sequencer;
 pub mod splitter;
 pub mod streams;

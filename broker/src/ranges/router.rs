@@ -44,6 +44,7 @@ struct Job {
 }
 
 /// The connection's limit on requests in flight bounds the queue.
+#[derive(Clone)]
 pub struct Router(mpsc::UnboundedSender<Job>);
 
 impl Router {
@@ -258,6 +259,7 @@ impl Rounds {
                 item.base_offset = offset;
             }
             PartOutcome::Stored(_) => {}
+            PartOutcome::Duplicate(offset) => item.base_offset = item.base_offset.or(offset),
             PartOutcome::Fenced => *slot = Err(ResponseError::InvalidProducerEpoch.into()),
             PartOutcome::Miscounted => {
                 self.sequencer.distrust();

@@ -81,14 +81,20 @@ impl<'a> Splitter<'a> {
         for (record, owner) in source.records.iter().zip(&self.owners) {
             let Some(write) = owner.map(|owner| &mut self.writes[owner]) else { continue };
             if write.sources.last() != Some(&source.number) {
-                let is_full = |batch: &BatchBuilder| batch.codec() != codec || batch.raw_size() >= COMBINED_BATCH_BYTES;
-                if write.building.as_ref().is_some_and(is_full) {
+                if write.building.as_ref().is_some_and(|batch| batch.codec() != codec) {
                     write.finish_batch();
                 }
                 write.begin_part(source, 0);
             }
             write.building.get_or_insert_with(|| BatchBuilder::new(codec)).push(&record);
             write.parts.last_mut().expect("a part was begun").records += 1;
+        }
+        // At once, so that a request of highly compressed batches is never held inflated as a whole.
+        for owner in self.owners.iter().flatten() {
+            let write = &mut self.writes[*owner];
+            if write.building.as_ref().is_some_and(|batch| batch.raw_size() >= COMBINED_BATCH_BYTES) {
+                write.finish_batch();
+            }
         }
     }
 

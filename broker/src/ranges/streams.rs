@@ -72,9 +72,8 @@ pub enum Verdict {
 }
 
 impl Stream {
-    /// A stream of which everything below `next` is stored.
-    pub fn stored_up_to(epoch: i16, next: Position, written_ms: i64) -> Self {
-        Self { epoch, next, complete: next, written_ms, ..Self::default() }
+    pub fn complete(&self) -> Position {
+        self.complete
     }
 
     pub fn judge(&self, stamp: &Stamp) -> Verdict {

@@ -44,7 +44,7 @@ fn split(map: &RangeMap, at: &'static str, ends: &[Offset]) -> RangeMap {
 }
 
 fn merge(map: &RangeMap, first: i32, second: i32, ends: &[Offset]) -> RangeMap {
-    publish(map, &Change::merge(map, first, second, 1024).unwrap(), ends)
+    publish(map, &Change::merge(map, &[[first, second]], 1024).unwrap(), ends)
 }
 
 /// Partition 1 split from 0 at offset 10, and then both merged into 2 at offsets 20 and 5.

@@ -1,0 +1,65 @@
+//! AlterConfigs, for topics: the settings given replace all of a topic's own.
+//!
+//! The settings that shape a topic of key ranges are kept if they are left out, as it cannot become static again.
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::messages::alter_configs_response::AlterConfigsResourceResponse;
+use kafka_protocol::messages::{AlterConfigsRequest, AlterConfigsResponse};
+use kafka_protocol::protocol::StrBytes;
+
+use super::describe_configs::{BROKER, TOPIC};
+use super::{RequestContext, repeated};
+use crate::cluster::controller::ControlRequest;
+use crate::cluster::settings::{Alteration, Edit};
+use crate::error::ApiError;
+
+pub async fn handle(cx: &RequestContext, request: AlterConfigsRequest) -> AlterConfigsResponse {
+    let mut responses = Vec::new();
+    for resource in request.resources {
+        let edits = resource
+            .configs
+            .iter()
+            .map(|config| Ok((config.name.to_string(), Edit::Set(value_of(&config.name, &config.value)?))));
+        let edits: Result<Vec<_>, ApiError> = edits.collect();
+        let altered =
+            alter(cx, resource.resource_type, &resource.resource_name, edits, true, request.validate_only).await;
+        let response = AlterConfigsResourceResponse::default()
+            .with_resource_type(resource.resource_type)
+            .with_resource_name(resource.resource_name);
+        responses.push(match altered {
+            Ok(()) => response.with_error_message(None),
+            Err(error) => response.with_error_code(error.code).with_error_message(error.wire_message()),
+        });
+    }
+    AlterConfigsResponse::default().with_responses(responses)
+}
+
+pub fn value_of(name: &str, value: &Option<StrBytes>) -> Result<String, ApiError> {
+    value.as_ref().map(StrBytes::to_string).ok_or_else(|| ApiError::invalid(format!("{name} has no value")))
+}
+
+pub async fn alter(
+    cx: &RequestContext,
+    resource_type: i8,
+    name: &str,
+    edits: Result<Vec<(String, Edit)>, ApiError>,
+    replaces: bool,
+    validate_only: bool,
+) -> Result<(), ApiError> {
+    let topic = match resource_type {
+        TOPIC => cx.broker.catalog().topic(name).ok_or_else(|| ApiError::unknown_topic(name))?.id,
+        BROKER => {
+            let message = "a broker reads its settings at start-up; change its config file and restart it";
+            return Err(ApiError::new(ResponseError::InvalidConfig, message));
+        }
+        other => return Err(ApiError::invalid(format!("resources of type {other} have no settings here"))),
+    };
+    let edits = edits?;
+    if let Some(name) = repeated(edits.iter().map(|(name, _)| name)).first() {
+        return Err(ApiError::invalid(format!("{name} is named twice")));
+    }
+    cx.broker
+        .control(ControlRequest::AlterTopic { topic, alteration: Alteration { replaces, edits }, validate_only })
+        .await
+        .map(drop)
+}
