@@ -41,12 +41,17 @@ pub struct Partition {
     pub parents: Vec<i32>,
 }
 
+/// A boundary as keys compare with it. The scheduler puts a zero byte behind a hot key to give it a range of its own.
+pub(crate) fn bound(text: &Option<String>) -> Option<String> {
+    text.as_ref().map(|text| text.replace("\\x00", "\0"))
+}
+
 impl Partition {
     /// Whether a record with this key is written here now, in the raw key space.
     pub fn owns(&self, key: &str) -> bool {
         self.state == "active"
-            && self.start.as_deref().is_none_or(|start| start <= key)
-            && self.end.as_deref().is_none_or(|end| key < end)
+            && bound(&self.start).is_none_or(|start| *start <= *key)
+            && bound(&self.end).is_none_or(|end| *key < *end)
     }
 }
 
@@ -106,7 +111,7 @@ impl Broker {
     pub fn active_ranges(&self, topic: &str) -> Vec<Partition> {
         let mut ranges = self.partitions(topic);
         ranges.retain(|partition| partition.state == "active");
-        ranges.sort_by(|a, b| a.start.cmp(&b.start));
+        ranges.sort_by_key(|range| bound(&range.start));
         let tiles = ranges.first().is_some_and(|first| first.start.is_none())
             && ranges.last().is_some_and(|last| last.end.is_none())
             && ranges.windows(2).all(|pair| pair[0].end.is_some() && pair[0].end == pair[1].start);

@@ -130,6 +130,10 @@ impl Group {
         self.shared().handled.clone()
     }
 
+    pub fn has_handled_from(&self, partition: i32) -> bool {
+        self.shared().handled.iter().rev().any(|seen| seen.place.partition == partition)
+    }
+
     /// Whether the member that now owns this partition has been to its end.
     pub fn has_reached_end(&self, partition: i32) -> bool {
         self.shared().reached_end.contains(&partition)

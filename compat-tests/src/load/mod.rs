@@ -1,10 +1,12 @@
 //! Stock rdkafka clients that put load on a topic and keep its [history](crate::history).
 
 mod group;
+mod traffic;
 mod writer;
 
 pub use group::Group;
 use rdkafka::ClientConfig;
+pub use traffic::{Keys, Traffic};
 pub use writer::Writer;
 
 use crate::history::{Place, Seen};

@@ -27,7 +27,8 @@ pub struct Writer {
 #[derive(Default)]
 struct Shared {
     stop: AtomicBool,
-    rounds_begun: AtomicU64,
+    /// The number of the next record.
+    next_number: AtomicU64,
     written: Mutex<Written>,
     /// By addressed partition, the offset that librdkafka will make up next.
     next_invented: Mutex<HashMap<i32, i64>>,
@@ -64,19 +65,32 @@ impl Shared {
 impl Writer {
     /// `name` ends each key, and must differ between writers. The client id is a pinned one unless `settings` differ.
     pub fn start(bootstrap: &str, topic: &str, name: &str, settings: &[(&str, &str)]) -> Writer {
+        let keys: Vec<String> = LETTERS.map(|letter| format!("{letter}/{name}")).collect();
+        Writer::with_keys(bootstrap, topic, name, settings, move || keys.clone())
+    }
+
+    /// A writer that asks `next_round` for the keys of each round. No other writer may use them.
+    pub fn with_keys(
+        bootstrap: &str,
+        topic: &str,
+        name: &str,
+        settings: &[(&str, &str)],
+        mut next_round: impl FnMut() -> Vec<String> + Send + 'static,
+    ) -> Writer {
         let shared = Arc::new(Shared::default());
         let client_id = format!("{name}-producer");
         // Frequent refreshes, so that an unsteady partition count would be noticed.
         let defaults = [("client.id", client_id.as_str()), ("topic.metadata.refresh.interval.ms", "500")];
         let config = client_config(bootstrap, &defaults, settings);
         let producer: BaseProducer<Reports> = config.create_with_context(Reports(shared.clone())).expect("a producer");
-        let (topic, keys): (String, Vec<String>) = (topic.to_owned(), LETTERS.map(|c| format!("{c}/{name}")).collect());
+        let topic = topic.to_owned();
         let thread = thread::spawn(move || {
             let shared = &producer.context().0;
             while !shared.stop.load(Ordering::Relaxed) {
                 if producer.in_flight_count() < MAX_UNANSWERED {
-                    let round = shared.rounds_begun.fetch_add(1, Ordering::SeqCst);
-                    for (number, key) in (round * KEY_COUNT..).zip(&keys) {
+                    let keys = next_round();
+                    let first = shared.next_number.fetch_add(keys.len() as u64, Ordering::SeqCst);
+                    for (number, key) in (first..).zip(&keys) {
                         let id = Box::new(RecordId { key: key.clone(), number });
                         let value = format!("{number} and some padding");
                         let record = BaseRecord::with_opaque_to(&topic, id).key(key).payload(&value);
@@ -98,8 +112,8 @@ impl Writer {
     /// Waits until every key has had a record acknowledged that was sent after this call.
     #[track_caller]
     pub fn await_progress(&self) {
-        let round = self.shared.rounds_begun.load(Ordering::SeqCst);
-        let numbers = round * KEY_COUNT..(round + 1) * KEY_COUNT;
+        let first = self.shared.next_number.load(Ordering::SeqCst);
+        let numbers = first..first + KEY_COUNT;
         wait_for("a round of records to be acknowledged", || {
             let written = self.shared.written.lock().unwrap();
             let done = written.acknowledged.iter().filter(|(id, _)| numbers.contains(&id.number)).count() as u64;

@@ -1,0 +1,63 @@
+//! Measures dynamic topics as they change: the scheduler's reaction, the cost of a cut, and consumers' hand-overs.
+//! Run it through scripts/bench-scaling.
+
+mod cut;
+mod hand_over;
+mod reaction;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use compat_tests::{Cluster, Options};
+
+const TOPIC: &str = "events";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Scenario {
+    /// Zipf keys at sixteen times max_write_rate, with default timing
+    Reaction,
+    /// A producer's pause at a split, and the whole split, with a small and a large parent
+    Cut,
+    /// The delay of moved keys in a live group, and a replay of twenty generations
+    HandOver,
+}
+
+#[derive(Parser)]
+#[command(override_usage = "scripts/bench-scaling [OPTIONS] [SCENARIOS]...", about = "Measures splits and hand-overs")]
+struct Args {
+    /// All of them by default
+    scenarios: Vec<Scenario>,
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    nodes: u8,
+    /// The size of the large parent, on each node
+    #[arg(long, default_value_t = 10_000)]
+    megabytes: u64,
+}
+
+fn main() {
+    let args = Args::parse();
+    let start = || Cluster::start(args.nodes.into(), &Options::new());
+    for scenario in if args.scenarios.is_empty() { Scenario::value_variants() } else { &args.scenarios } {
+        match scenario {
+            Scenario::Reaction => reaction::measure(&start()),
+            Scenario::Cut => [10, args.megabytes].into_iter().for_each(|megabytes| cut::measure(&start(), megabytes)),
+            Scenario::HandOver => {
+                for (name, settings) in hand_over::TIMINGS {
+                    hand_over::measure(&start(), name, settings);
+                }
+            }
+        }
+    }
+}
+
+/// The median, and the range behind it.
+fn spread(mut times: Vec<Duration>) -> String {
+    times.sort();
+    format!(
+        "median {:.1?} ({:.1?} to {:.1?}, {} runs)",
+        times[times.len() / 2],
+        times[0],
+        times[times.len() - 1],
+        times.len()
+    )
+}
