@@ -20,8 +20,8 @@ pub const COMMIT_PATIENCE: Duration = Duration::from_secs(10);
 pub const START_PATIENCE: Duration = Duration::from_secs(3);
 /// The time that members get to handle a parent's last records before they are asked to rejoin, and so to commit.
 pub const QUIET: Duration = Duration::from_millis(300);
-/// Such rebalances stop after this many in a row that opened no gate.
-const MAX_MISSES: u8 = 2;
+/// Each such rebalance that opens no gate makes the next wait four times as long, and this many in a row end them.
+const MAX_MISSES: u32 = 4;
 
 /// What is known of the topic and the group's commits at one moment.
 #[derive(Debug, Clone)]
@@ -159,15 +159,24 @@ pub struct Gate {
 #[derive(Debug, Default)]
 struct HandOver {
     ready_since: Option<Instant>,
-    /// The offer that the last try set out to widen.
-    tried_from: Option<BTreeSet<i32>>,
-    misses: u8,
+    /// A try is under way, and counts as a miss unless the offer that it leads to is a different one.
+    trying: bool,
+    misses: u32,
 }
 
 impl HandOver {
-    fn note_offer(&mut self, partitions: &BTreeSet<i32>) {
-        let just_tried = self.ready_since.take().is_some();
-        if self.tried_from.take_if(|before| before != partitions).is_some() && just_tried {
+    /// `ready` says that a gate would open if the members committed all that they have fetched.
+    fn is_due(&mut self, now: Instant, ready: bool) -> bool {
+        self.ready_since = ready.then(|| self.ready_since.unwrap_or(now));
+        let quiet = QUIET * 4u32.pow(self.misses);
+        self.trying = self.misses < MAX_MISSES && self.ready_since.is_some_and(|since| now >= since + quiet);
+        self.misses += u32::from(self.trying);
+        self.trying
+    }
+
+    fn note_offer(&mut self, differs: bool) {
+        self.ready_since = None;
+        if std::mem::take(&mut self.trying) && differs {
             self.misses = 0;
         }
     }
@@ -232,7 +241,7 @@ impl Gate {
             bundle.has_work |= !matches!(facts.map.slots()[partition as usize].state,
                 SlotState::Sealed { end, .. } if self.reading.progress(facts, partition) >= end);
         }
-        self.hand_over.note_offer(&partitions);
+        self.hand_over.note_offer(self.reading.offer.as_ref().is_none_or(|last| last.partitions != partitions));
         let lopsided = bundles.len() < partitions.len() && sharers > Some(1);
         let map_generation = facts.map.generation;
         self.reading.offer = Some(Offer { round, map_generation, partitions, lopsided });
@@ -333,16 +342,6 @@ impl Gate {
             return Some(Reason::FirstCommit);
         }
         let hoped = blockers(facts.map, |partition| self.progress(facts, partition).max(self.fetched(partition)));
-        let hand_over = &mut self.hand_over;
-        if hoped.len() >= blocked.len() || hand_over.tried_from.is_some() || hand_over.misses >= MAX_MISSES {
-            hand_over.ready_since = None;
-            return None;
-        }
-        if now.duration_since(*hand_over.ready_since.get_or_insert(now)) < QUIET {
-            return None;
-        }
-        // Counted as a miss until the next offer turns out wider.
-        (hand_over.tried_from, hand_over.misses) = (Some(offer.partitions.clone()), hand_over.misses + 1);
-        Some(Reason::HandOver)
+        self.hand_over.is_due(now, hoped.len() < blocked.len()).then_some(Reason::HandOver)
     }
 }

@@ -145,25 +145,19 @@ fn a_hold_ends_after_the_timeout_even_if_the_parent_is_not_read() {
 }
 
 #[test]
-fn a_quick_hand_over_is_tried_once_for_a_gate_and_given_up_where_it_never_helps() {
-    let (mut now, mut map) = (Instant::now(), one_range());
+fn quick_hand_overs_slow_down_and_stop_unless_they_help() {
+    let (mut now, map) = (Instant::now(), diamond());
     let mut gate = new_gate(now, &map);
-    let mut tries = Vec::new();
-    for (cut, key, helps) in
-        [(10, "t", true), (20, "s", false), (30, "r", true), (40, "q", false), (50, "p", false), (60, "o", true)]
-    {
-        map = split(&map, key, &[cut]);
-        let (short, past) = (facts(&map, &[(0, cut - 1)]), facts(&map, &[(0, cut)]));
-        let mut round = |facts: &Facts| {
-            offer(&mut gate, now, facts);
-            gate.observe(facts, [(0, seen(0, cut))].into());
-            assert_eq!(gate.rebalance_reason(now, facts), None);
+    // How many times `QUIET` passes, with this much committed on partition 0, until the gate asks for a rebalance.
+    let mut wait_with = |committed: Offset| {
+        let facts = facts(&map, &[(0, committed), (1, 5)]);
+        offer(&mut gate, now, &facts);
+        gate.observe(&facts, [(0, seen(0, 20))].into());
+        (0..1000).find(|_| {
             now += QUIET;
-            gate.rebalance_reason(now, facts) == Some(Reason::HandOver)
-        };
-        tries.push(round(&short));
-        assert!(helps || !round(&short));
-        assert!(!round(&past));
-    }
-    assert_eq!(tries, [true, true, true, true, true, false]);
+            gate.rebalance_reason(now, &facts).inspect(|reason| assert_eq!(*reason, Reason::HandOver)).is_some()
+        })
+    };
+    assert_eq!([9, 9].map(&mut wait_with), [Some(1), Some(4)]);
+    assert_eq!([19; 5].map(&mut wait_with), [Some(1), Some(4), Some(16), Some(64), None]);
 }

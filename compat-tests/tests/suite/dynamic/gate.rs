@@ -130,7 +130,7 @@ fn groups_with_one_client_id_that_start_together_are_not_mistaken_for_each_other
 }
 
 #[test]
-fn a_reader_without_a_group_is_not_caught_by_the_hold_on_a_group_with_its_client_id() {
+fn a_reader_without_a_group_finishes_beside_a_held_group_with_its_client_id() {
     let (broker, _) = one_range(&[("handoff.timeout", "never")]);
     let stored = deep_lineage(&broker, 3);
     let mut idle = kcat(&broker, &["-G", "idle", "-X", "auto.offset.reset=earliest", "-X", "client.id=shared"]);
