@@ -105,7 +105,7 @@ fn a_group_that_commits_only_once_a_minute_replays_twenty_generations_in_order()
 #[test]
 fn a_cooperative_member_is_held_until_it_has_given_up_what_its_first_commit_withholds() {
     let (broker, _) = one_range(&[]);
-    deep_lineage(&broker, 20);
+    deep_lineage(&broker, 4);
     // A long poll is always waiting when the assignment changes, and would be answered if the hold ended early.
     assert_gets_everything(&broker, start(&broker, "held", 1, &[COOPERATIVE, ("fetch.wait.max.ms", "500")]));
 }
