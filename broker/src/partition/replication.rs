@@ -2,6 +2,7 @@
 
 use std::future::Future;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use anabranch_storage::batch::Batch;
 use anabranch_storage::{Entry, EntryId};
@@ -27,6 +28,8 @@ use crate::cluster::peers::{CallError, Peers};
 
 /// How many appends one leader has in flight to one follower.
 const PIPELINE_DEPTH: usize = 8;
+/// openraft purges nothing that a stream has yet to send, so the one to a dead follower must end now and then.
+const FOLLOWER_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Append {
@@ -218,12 +221,13 @@ impl RaftNetworkV2<Types> for Link {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         let link = &*self;
-        // Waiting here, instead of failing and being retried, makes a group with a dead follower cost nothing.
-        let reachable = futures_util::stream::once(link.peers.reachable(link.target));
-        let mut requests = Some(requests);
-        let requests = reachable.filter_map(move |()| std::future::ready(requests.take())).flatten();
-        let answers = requests.then(|request| link.start_append(request)).buffered(PIPELINE_DEPTH);
-        std::future::ready(Ok(answers.boxed())).boxed()
+        async move {
+            // Waiting here, instead of failing and being retried, makes a group with a dead follower cost next to nothing.
+            let reachable = tokio::time::timeout(FOLLOWER_WAIT, link.peers.reachable(link.target));
+            reachable.await.map_err(|_| failed(CallError::Unsent))?;
+            Ok(requests.then(|request| link.start_append(request)).buffered(PIPELINE_DEPTH).boxed())
+        }
+        .boxed()
     }
 
     async fn vote(
