@@ -141,7 +141,10 @@ pub async fn register(broker: &Arc<Broker>, address: HostPort) -> anyhow::Result
         if let Some(via) = controller.or_else(|| fastrand::choice(broker.peers.connected_nodes())) {
             match broker.call(via, PeerRequest::Register(broker.id, node.clone())).await {
                 Ok(PeerReply::Control(Ok(ControlReply::Done(version)))) => {
-                    broker.catalog_at(version).await;
+                    // Catching up may be what comes upon damage in the metadata log.
+                    while tokio::time::timeout(10 * POLL_INTERVAL, broker.catalog_at(version)).await.is_err() {
+                        replicas::repair(broker).await;
+                    }
                     return Ok(());
                 }
                 Ok(PeerReply::Control(Err(error))) if error.is(ResponseError::InvalidRequest) => bail!(error),

@@ -151,14 +151,19 @@ pub async fn follow_catalog(broker: Arc<Broker>) {
                 tracing::error!("cannot bring the replicas in line with the catalog: {error}");
             }
         }
-        let logs: Vec<LogId> = broker.replicas.hosted.read().keys().copied().collect();
-        for log in logs.into_iter().filter(|log| broker.replicas.failure(*log) == Some(Failure::Damaged)) {
-            // A leader elsewhere is the proof that whole copies exist.
-            if broker.leaders.node_of(log).is_some_and(|(leader, _)| leader != broker.id)
-                && let Err(error) = rebuild(&broker, log).await
-            {
-                tracing::error!("cannot rebuild log {log}: {error}");
-            }
+        repair(&broker).await;
+    }
+}
+
+/// Rebuilds the damaged replicas that can be.
+pub async fn repair(broker: &Arc<Broker>) {
+    let logs: Vec<LogId> = broker.replicas.hosted.read().keys().copied().collect();
+    for log in logs.into_iter().filter(|log| broker.replicas.failure(*log) == Some(Failure::Damaged)) {
+        // A leader elsewhere is the proof that whole copies exist.
+        if broker.leaders.node_of(log).is_some_and(|(leader, _)| leader != broker.id)
+            && let Err(error) = rebuild(broker, log).await
+        {
+            tracing::error!("cannot rebuild log {log}: {error}");
         }
     }
 }

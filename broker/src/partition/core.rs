@@ -279,6 +279,13 @@ impl Core {
         done.await.map_err(io::Error::other)?
     }
 
+    /// The damage that took the replica offline, if that is what did.
+    pub fn damage(&self) -> Option<io::Error> {
+        let (path, cause) = (self.dir.clone(), "an entry cannot be read; see the error before this one".into());
+        (self.state.lock().failure == Some(Failure::Damaged))
+            .then(|| StorageError::Damaged { path, position: 0, cause }.into())
+    }
+
     pub fn fail(&self, error: &io::Error) {
         let mut state = self.state.lock();
         if state.failure.is_none() {

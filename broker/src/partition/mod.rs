@@ -58,7 +58,9 @@ impl Replica {
         let core = Arc::new(tokio::task::spawn_blocking(|| Core::open(blueprint)).await??);
         let network = replication::Network { core: Arc::downgrade(&core), peers: peers.clone() };
         let (log, applier) = (log_store::LogStore(core.clone()), state_machine::StateMachine(core.clone()));
-        let raft = Raft::new(peers.me(), raft::config(), network, log, applier).await.map_err(io::Error::other)?;
+        let raft = Raft::new(peers.me(), raft::config(), network, log, applier).await;
+        // openraft reads entries as it starts, and keeps only the text of an error.
+        let raft = raft.map_err(|error| core.damage().unwrap_or_else(|| io::Error::other(error)))?;
         Ok(Self {
             core,
             raft,
