@@ -161,6 +161,7 @@ impl Broker {
                     Ok(Ok(PeerReply::Control(Err(error)))) if error.is(ResponseError::NotController) => {}
                     Ok(Ok(PeerReply::Control(reply))) => return reply,
                     Ok(Err(CallError::Unsent)) => {}
+                    Ok(Err(CallError::Unanswered)) if request.may_be_repeated() => {}
                     _ => {
                         return Err(ApiError::timed_out(
                             "the controller did not answer; the request may still take effect",

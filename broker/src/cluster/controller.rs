@@ -41,6 +41,13 @@ pub enum ControlRequest {
     AlterTopic { topic: Uuid, alteration: Alteration, validate_only: bool },
 }
 
+impl ControlRequest {
+    /// Whether carrying it out twice does no harm.
+    pub fn may_be_repeated(&self) -> bool {
+        matches!(self, Self::Register(..) | Self::CreateGroupShards | Self::ProducerIds | Self::RemoveNode(_))
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum ControlReply {
     /// The change is in this version of the catalog.
