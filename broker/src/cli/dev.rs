@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anabranch_config::{BrokerConfig, HostPort};
 use anyhow::{Context, bail, ensure};
-use futures_util::future::{join_all, select_all};
+use futures_util::future::{join_all, select_all, try_join_all};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
-use tokio::process::{Child, ChildStderr, ChildStdout, Command};
+use tokio::process::{Child, ChildStderr, Command};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 
@@ -149,14 +149,10 @@ async fn relay_log(id: u16, log: ChildStderr) {
 
 /// Returns only if a node does not start, or when none is left.
 async fn watch(nodes: &mut [Node], data_dir: &Path) -> anyhow::Result<()> {
-    let greeting = greeting(nodes, data_dir);
-    let readiness = nodes.iter_mut().map(|node| ready(node.process.stdout.take(), node.recipe.address.clone()));
-    let readiness = join_all(readiness.collect::<Vec<_>>());
-    tokio::select! {
-        _ = readiness => output::print(&greeting)?,
-        Some((recipe, status)) = next_exit(nodes) => {
-            bail!("node {} did not start ({}); its log above says why", recipe.id, status?)
-        }
+    let serving = try_join_all(nodes.iter_mut().map(comes_to_serve)).await?;
+    let serving: Vec<&Node> = nodes.iter().zip(serving).filter_map(|(node, serves)| serves.then_some(node)).collect();
+    if !serving.is_empty() {
+        output::print(&greeting(&serving, data_dir))?;
     }
     while let Some((recipe, status)) = next_exit(nodes).await {
         let command = recipe.args().collect::<Vec<_>>().join(" ");
@@ -176,22 +172,23 @@ async fn next_exit(nodes: &mut [Node]) -> Option<(&Recipe, io::Result<ExitStatus
     if exits.is_empty() { None } else { Some(select_all(exits).await.0) }
 }
 
-/// Never returns for a node that does not start.
-async fn ready(banner: Option<ChildStdout>, address: HostPort) {
+/// An error if the node cannot have its ports or its directory. False if it ends later, as one that was removed does.
+async fn comes_to_serve(node: &mut Node) -> anyhow::Result<bool> {
+    // The banner shows that the port is this node's, and no other program's.
+    if node.process.stdout.take().expect("it was piped").read_u8().await.is_err() {
+        node.process.wait().await?;
+        bail!("node {} did not start; its log above says why", node.recipe.id);
+    }
     let answered = async {
-        // The banner shows that the port is this node's, and no other program's.
-        banner.ok_or(io::ErrorKind::NotFound)?.read_u8().await?;
-        let mut socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
+        let mut socket = TcpStream::connect((node.recipe.address.host.as_str(), node.recipe.address.port)).await?;
         socket.write_all(&admin::request_frame(&AdminRequest::DescribeCluster)).await?;
         socket.read_u8().await
     };
-    if answered.await.is_err() {
-        std::future::pending().await
-    }
+    Ok(answered.await.is_ok())
 }
 
-fn greeting(nodes: &[Node], data_dir: &Path) -> String {
-    let row = |node: &Node| {
+fn greeting(nodes: &[&Node], data_dir: &Path) -> String {
+    let row = |node: &&Node| {
         [node.recipe.id.to_string(), node.recipe.address.to_string(), node.process.id().unwrap_or(0).to_string()]
     };
     let all = nodes.iter().map(|node| node.recipe.address.to_string()).collect::<Vec<_>>().join(",");
