@@ -88,7 +88,7 @@ pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
         }
         Some(())
     };
-    if tokio::time::timeout(DEAD, counted).await == Ok(Some(())) && replica.standing().vote == standing.vote {
+    if tokio::time::timeout(*DEAD, counted).await == Ok(Some(())) && replica.standing().vote == standing.vote {
         replica.campaign().await;
     }
 }

@@ -31,7 +31,7 @@ const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
     let (reader, mut writer) = socket.into_split();
     let mut reader = FrameReader::new(reader);
-    let (_, hello, _) = wire::parse::<Hello>(timeout(DEAD, reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
+    let (_, hello, _) = wire::parse::<Hello>(timeout(*DEAD, reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
     let welcome = welcome(&broker, &hello);
     wire::write(&mut writer, &[Frame::new(0, &welcome, &[])]).await?;
     if hello.cluster.is_none() || welcome != Ok(hello.cluster) {
@@ -42,7 +42,7 @@ pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
     let requests = async {
         loop {
             let room = open_calls.clone().acquire_owned().await.ok();
-            let frame = timeout(4 * DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??;
+            let frame = timeout(4 * *DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??;
             let (call, mut request, batches) = wire::parse::<PeerRequest>(frame)?;
             if let Some(slot) = request.batches() {
                 *slot = batches;

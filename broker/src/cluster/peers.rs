@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::future::Future;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use anabranch_config::{BrokerConfig, HostPort};
@@ -29,12 +29,17 @@ use crate::net::frames::FrameReader;
 /// The longest that a pulse is kept waiting.
 pub const PULSE_INTERVAL: Duration = Duration::from_millis(200);
 /// After this much silence a leader no longer counts on a peer...
-const OUT_OF_TOUCH: Duration = Duration::from_millis(1200);
+static OUT_OF_TOUCH: LazyLock<Duration> = LazyLock::new(|| silence(1200));
 /// ...and only after this much does a follower give up on a leader.
-pub const DEAD: Duration = Duration::from_millis(1500);
+pub static DEAD: LazyLock<Duration> = LazyLock::new(|| silence(1500));
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 /// Record bytes that may wait to be written to one peer.
 const BUFFER_BYTES: usize = 16 * 1024 * 1024;
+
+/// Tests that count on no node being given up by mistake need longer limits on an overloaded machine.
+fn silence(millis: u64) -> Duration {
+    Duration::from_millis(millis) * if crate::hooks::is_on("patient-peers") { 8 } else { 1 }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {
@@ -131,7 +136,7 @@ impl Peers {
 
     pub fn in_touch_since(&self, node: NodeId) -> Option<Instant> {
         let (since, heard_at) = *self.sessions.read().get(&node)?.contact.lock();
-        (heard_at.elapsed() < OUT_OF_TOUCH).then_some(since)
+        (heard_at.elapsed() < *OUT_OF_TOUCH).then_some(since)
     }
 
     pub fn is_live(&self, node: NodeId) -> bool {
@@ -195,7 +200,7 @@ impl Peers {
             let cluster = welcome.map_err(|cause| io::Error::new(io::ErrorKind::PermissionDenied, cause))?;
             Ok(Greeted { cluster, reader, writer })
         };
-        timeout(DEAD, exchange).await?
+        timeout(*DEAD, exchange).await?
     }
 
     async fn dial(self: Arc<Self>, node: NodeId, address: HostPort) {
@@ -233,9 +238,9 @@ impl Peers {
         let mut reader = greeted.reader;
         let replies = async {
             loop {
-                let (call, reply, _) = wire::parse(timeout(DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??)?;
+                let (call, reply, _) = wire::parse(timeout(*DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??)?;
                 let (now, mut contact) = (Instant::now(), session.contact.lock());
-                *contact = (if now - contact.1 < OUT_OF_TOUCH { contact.0 } else { now }, now);
+                *contact = (if now - contact.1 < *OUT_OF_TOUCH { contact.0 } else { now }, now);
                 if let Some(caller) = session.awaited.lock().as_mut().and_then(|awaited| awaited.remove(&call)) {
                     let _ = caller.send(reply);
                 }

@@ -2,6 +2,7 @@
 
 mod bombs;
 mod cli;
+mod cluster;
 mod dynamic;
 mod protocol;
 mod recovery;
