@@ -1,9 +1,11 @@
 //! The benchmark: one stock client drives Apache Kafka and Anabranch in turn, and the results are printed side by side.
+//! With `--scenario` it measures a cluster of Anabranch instead.
 //! Run it through scripts/bench, which builds and fetches what it needs.
 
 mod plan;
 mod report;
 mod run;
+mod scenarios;
 
 use std::path::PathBuf;
 
@@ -16,13 +18,16 @@ use plan::Plan;
 #[command(override_usage = "scripts/bench [OPTIONS]", about = "Compares Anabranch with Apache Kafka")]
 #[command(after_help = plan::describe())]
 struct Args {
+    /// Measure a cluster of three nodes instead; several may be given, separated by commas
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', conflicts_with_all = ["only", "all", "scale"])]
+    scenario: Vec<scenarios::Scenario>,
     /// Loads and brokers to run in place of the default ones, separated by commas
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     only: Vec<String>,
     /// Take every load and broker as a default one
     #[arg(long)]
     all: bool,
-    /// Runs of each load on each broker
+    /// Runs of each load on each broker, or of each failover
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
     /// Multiplies the number of records
@@ -37,6 +42,10 @@ struct Args {
 
 fn main() -> Result<()> {
     let args = Args::parse();
+    if !args.scenario.is_empty() {
+        println!("{}", report::machine());
+        return scenarios::run(&args.scenario, args.runs, args.partitions);
+    }
     let plan = Plan::select(&args.only, args.all, args.scale, args.partitions)?;
     println!("{}", report::preamble(args.runs));
     for load in &plan.loads {

@@ -22,7 +22,7 @@ const COLUMNS: [Column; 7] = [
     Column { title: "client CPU s", decimals: 2, with_ratio: false, value: |s| Some(s.client_cpu_seconds) },
 ];
 
-pub fn preamble(runs: u32) -> String {
+pub fn machine() -> String {
     let field = |file: &str, name: &str| {
         let text = fs::read_to_string(file).unwrap_or_default();
         let line = text.lines().find(|line| line.starts_with(name)).and_then(|line| line.split_once(':'));
@@ -30,10 +30,12 @@ pub fn preamble(runs: u32) -> String {
     };
     let cores = std::thread::available_parallelism().map_or(0, usize::from);
     let (processor, memory) = (field("/proc/cpuinfo", "model name"), field("/proc/meminfo", "MemTotal"));
-    format!(
-        "Machine: {cores} cores of {processor}, {memory} of memory, shared by broker and client.\n\
-         Runs of each: {runs}. Cells show the median (lowest-highest); × is the ratio of medians to `{BASELINE}`."
-    )
+    format!("Machine: {cores} cores of {processor}, {memory} of memory, shared by brokers and clients.")
+}
+
+pub fn preamble(runs: u32) -> String {
+    let legend = format!("Cells show the median (lowest-highest); × is the ratio of medians to `{BASELINE}`.");
+    format!("{}\nRuns of each: {runs}. {legend}", machine())
 }
 
 /// One row per broker. Columns that the load does not measure are left out.
@@ -50,12 +52,21 @@ pub fn table(rows: &[(&str, Vec<Sample>)]) -> String {
             columns.push(titled("×", spreads.iter().map(|spread| format!("{:.2}", spread.median / base.median))));
         }
     }
+    lay_out(&columns)
+}
+
+pub fn markdown(titles: &[&str], rows: &[Vec<String>]) -> String {
+    let columns = titles.iter().enumerate().map(|(nth, title)| titled(title, rows.iter().map(|row| row[nth].clone())));
+    lay_out(&columns.collect::<Vec<_>>())
+}
+
+fn lay_out(columns: &[Vec<String>]) -> String {
     let widths = columns.iter().map(|cells| cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0));
     let widths: Vec<usize> = widths.collect();
     let line = |cells: Vec<String>| format!("| {} |", cells.join(" | "));
     let row =
         |nth: usize| columns.iter().zip(&widths).map(|(cells, &width)| format!("{:width$}", cells[nth])).collect();
-    let mut lines: Vec<String> = (0..=rows.len()).map(|nth| line(row(nth))).collect();
+    let mut lines: Vec<String> = (0..columns[0].len()).map(|nth| line(row(nth))).collect();
     lines.insert(1, line(widths.iter().map(|&width| "-".repeat(width)).collect()));
     lines.join("\n")
 }
@@ -64,21 +75,21 @@ fn titled(title: &str, cells: impl Iterator<Item = String>) -> Vec<String> {
     std::iter::once(title.to_owned()).chain(cells).collect()
 }
 
-struct Spread {
+pub struct Spread {
     median: f64,
     /// Lowest and highest, if there was more than one run.
     range: Option<(f64, f64)>,
 }
 
 impl Spread {
-    fn of(mut values: Vec<f64>) -> Option<Spread> {
+    pub fn of(mut values: Vec<f64>) -> Option<Spread> {
         values.sort_by(f64::total_cmp);
         let last = values.len().checked_sub(1)?;
         let median = (values[last / 2] + values[values.len() / 2]) / 2.0;
         Some(Spread { median, range: (last > 0).then_some((values[0], values[last])) })
     }
 
-    fn text(&self, decimals: usize) -> String {
+    pub fn text(&self, decimals: usize) -> String {
         let range = self.range.map(|(lowest, highest)| format!(" ({lowest:.decimals$}-{highest:.decimals$})"));
         format!("{:.decimals$}{}", self.median, range.unwrap_or_default())
     }

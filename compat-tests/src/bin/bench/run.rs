@@ -44,7 +44,7 @@ pub fn measure(client: &Path, load: &Load, broker: &Broker, partitions: i32) -> 
     let cpu_before = cpu_seconds(server.pid())?;
     let mut sample = drive(measured)?;
     sample.broker_cpu_seconds = cpu_seconds(server.pid())? - cpu_before;
-    sample.peak_resident_mb = peak_resident_mb(server.pid())?;
+    sample.peak_resident_mb = memory_mb(server.pid(), "VmHWM")?;
     server.kill();
     Ok(sample)
 }
@@ -102,16 +102,16 @@ fn last_lines(log: &str) -> String {
 }
 
 /// User and system time of all the process's threads, past and present.
-fn cpu_seconds(pid: u32) -> Result<f64> {
+pub fn cpu_seconds(pid: u32) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).context("read the broker's CPU time")?;
     let after_name = stat.rsplit(')').next().unwrap_or_default();
     let ticks: Result<u64, _> = after_name.split_whitespace().skip(11).take(2).map(str::parse::<u64>).sum();
     Ok(ticks? as f64 / rustix::param::clock_ticks_per_second() as f64)
 }
 
-/// Since the process started. The page cache is not part of it, for either server.
-fn peak_resident_mb(pid: u32) -> Result<f64> {
+/// `VmRSS` for now, or `VmHWM` for the peak since the start. The page cache is not part of it, for either server.
+pub fn memory_mb(pid: u32, field: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).context("read the broker's memory use")?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
     Ok(kibibytes.context("the broker has ended")?.trim().parse::<f64>()? * 1024.0 / 1e6)
 }
