@@ -13,6 +13,7 @@ mod broker;
 mod cli;
 mod client;
 mod cluster;
+pub mod faults;
 pub mod history;
 pub mod links;
 pub mod load;

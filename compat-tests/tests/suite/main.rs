@@ -4,6 +4,7 @@ mod bombs;
 mod cli;
 mod cluster;
 mod dynamic;
+mod faults;
 mod protocol;
 mod recovery;
 mod support;

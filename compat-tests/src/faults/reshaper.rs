@@ -1,0 +1,46 @@
+//! Splits and merges the dynamic topic through whichever node answers, as an operator's script would.
+
+use std::process::Command;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use super::DYNAMIC;
+use super::background::Background;
+use crate::{anabranch_binary, run};
+
+const MAX_RANGES: usize = 6;
+
+/// Runs a client command against one address. The error is what the command printed.
+pub fn ask(address: &str, args: &[&str]) -> Result<Value, String> {
+    let mut command = Command::new(anabranch_binary());
+    command.args(args).args(["--bootstrap", address, "--json"]);
+    let finished = run(command, "");
+    if !finished.status.success() {
+        return Err(finished.stderr);
+    }
+    Ok(serde_json::from_str(&finished.stdout).expect("a command prints JSON"))
+}
+
+pub fn start(addresses: Vec<String>, seed: u64) -> Background<Rng> {
+    Background::start(Rng::with_seed(seed), move |rng| match reshape(&addresses[rng.usize(..addresses.len())], rng) {
+        Ok(()) => Duration::from_millis(rng.u64(..4000)),
+        // The node may be down, cut off or behind. The change may be made all the same.
+        Err(_) => Duration::from_millis(300),
+    })
+}
+
+pub fn reshape(address: &str, rng: &mut Rng) -> Result<(), String> {
+    let description = ask(address, &["topic", "describe", DYNAMIC])?;
+    let partitions = description["partitions"].as_array().expect("a topic has partitions");
+    let mut ranges: Vec<&Value> = partitions.iter().filter(|partition| partition["state"] == "active").collect();
+    ranges.sort_by_key(|range| range["start"].as_str());
+    if rng.usize(1..MAX_RANGES) < ranges.len() {
+        let left = rng.usize(..ranges.len() - 1);
+        let [left, right] = [left, left + 1].map(|nth| ranges[nth]["id"].to_string());
+        ask(address, &["topic", "merge", DYNAMIC, &left, &right]).map(drop)
+    } else {
+        ask(address, &["topic", "split", DYNAMIC, "--at", &rng.char('b'..='z').to_string()]).map(drop)
+    }
+}
