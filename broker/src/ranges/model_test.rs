@@ -9,7 +9,7 @@ use super::admission::{Admission, PartOutcome};
 use super::change::tests::random_change;
 use super::key::Space;
 use super::lineage::RangeMap;
-use super::sequencer::{Admit, Sequencer};
+use super::sequencer::{Admit, Numbering, Sequencer};
 use super::splitter::{Source, Splitter};
 use super::streams::{StreamId, Streams, complete_position};
 
@@ -43,15 +43,17 @@ impl Model {
         let mut splitter = Splitter::new(&self.map, &[]);
         let mut stamps = Vec::new();
         for (number, batch) in batches.iter().enumerate() {
-            let stamp = match self.sequencer.admit(STREAM, batch) {
+            let numbering = Numbering::of(batch);
+            let stamp = match self.sequencer.admit(STREAM, numbering) {
                 Admit::Go(stamp) => Some(stamp),
+                Admit::Behind => None,
                 Admit::Survey => {
                     let views = self
                         .map
                         .active()
                         .iter()
                         .filter_map(|each| self.ranges.get(&each.partition)?.0.get(STREAM).cloned());
-                    self.sequencer.admit_surveyed(STREAM, batch, complete_position(&views.collect::<Vec<_>>())).ok()
+                    self.sequencer.admit_surveyed(STREAM, numbering, complete_position(&views.collect::<Vec<_>>())).ok()
                 }
             };
             if stamp.is_some() {

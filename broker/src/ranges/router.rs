@@ -21,7 +21,7 @@ use uuid::Uuid;
 use super::admission::PartOutcome;
 use super::key::KeyRange;
 use super::lineage::RangeMap;
-use super::sequencer::{Admit, Sequencer};
+use super::sequencer::{Admit, Numbering, Sequencer};
 use super::splitter::{Source, Splitter};
 use super::streams::{Position, Stamp, StreamId, complete_position};
 use crate::broker::Broker;
@@ -122,7 +122,7 @@ impl Rounds {
         let results = slots.into_iter().map(|slot| {
             let item = slot?;
             if item.stamp.is_some_and(|stamp| !self.sequencer.complete(&stamp)) {
-                return Err(ApiError::timed_out("an earlier batch of this producer has not been stored"));
+                return Err(behind_a_failure());
             }
             Ok(Stored { base_offset: item.base_offset, append_time: item.batch.append_time() })
         });
@@ -178,11 +178,12 @@ impl Rounds {
         let mut stamp = None;
         if batch.producer_id() >= 0 {
             let stream = StreamId { producer: batch.producer_id(), ingress };
-            stamp = Some(match self.sequencer.admit(stream, &batch) {
+            stamp = Some(match self.sequencer.admit(stream, Numbering::of(&batch)) {
                 Admit::Go(stamp) => stamp,
+                Admit::Behind => return Err(behind_a_failure()),
                 Admit::Survey => {
                     let found = self.survey(stream, deadline).await?;
-                    self.sequencer.admit_surveyed(stream, &batch, found)?
+                    self.sequencer.admit_surveyed(stream, Numbering::of(&batch), found)?
                 }
             });
         }
@@ -304,6 +305,10 @@ impl Rounds {
         }
         Instant::now() < deadline
     }
+}
+
+fn behind_a_failure() -> ApiError {
+    ApiError::timed_out("an earlier batch of this producer has not been stored")
 }
 
 fn map_of(topic: &Topic) -> &RangeMap {
