@@ -29,6 +29,7 @@ use crate::hooks;
 use crate::partition::{Command, Outcome};
 
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(2);
+const LONGEST_ATTEMPT: Duration = Duration::from_secs(30);
 const RATE_WAIT: Duration = Duration::from_millis(250);
 /// In bytes a second. A node too busy to answer counts as the busiest.
 const RATE_STEP: u64 = 256 * 1024;
@@ -196,12 +197,14 @@ fn still_wanted(broker: &Broker, topic: Uuid) -> Result<(), ApiError> {
 
 /// Proposes a command that is safe to repeat, until it is committed.
 async fn commit(broker: &Arc<Broker>, log: LogId, command: Command) -> Result<Outcome, ApiError> {
+    let mut limit = ATTEMPT_LIMIT;
     loop {
         let mut leaders = broker.leaders.changes();
-        if let Ok(Ok(outcome)) =
-            tokio::time::timeout(ATTEMPT_LIMIT, broker.propose(log, command.clone(), Vec::new())).await
-        {
-            return Ok(outcome);
+        match tokio::time::timeout(limit, broker.propose(log, command.clone(), Vec::new())).await {
+            Ok(Ok(outcome)) => return Ok(outcome),
+            Ok(Err(_)) => {}
+            // With a fixed limit, a log whose commits all take longer would keep the writers paused for good.
+            Err(_) => limit = LONGEST_ATTEMPT.min(2 * limit),
         }
         still_wanted(broker, log.topic)?;
         let _ = tokio::time::timeout(Duration::from_millis(50), leaders.changed()).await;
