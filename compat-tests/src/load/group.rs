@@ -139,22 +139,21 @@ impl Group {
         self.shared().reached_end.contains(&partition)
     }
 
-    /// Waits until `count` different records have been handled.
+    /// Waits until `count` different records have been handled. It gives up on a group that stands still, not on a
+    /// slow one: the slower the machine, the longer writers run and the more there is to read.
     #[track_caller]
     pub fn await_count(&self, count: usize) {
-        wait_for(&format!("the group {} to handle {count} records", self.name), || {
-            let shared = self.shared();
-            if shared.distinct.len() >= count {
-                return Ok(());
-            }
-            let reached: BTreeMap<_, _> =
-                shared.handled.iter().map(|seen| (seen.place.partition, seen.place.offset)).collect();
-            Err(format!(
-                "it has {}, up to {reached:?}; its last error was {:?}",
-                shared.distinct.len(),
-                shared.last_error
-            ))
-        });
+        let mut so_far = 0;
+        while so_far < count {
+            so_far = wait_for(&format!("the group {} to handle {count} records", self.name), || {
+                let shared = self.shared();
+                if shared.distinct.len() > so_far {
+                    return Ok(shared.distinct.len());
+                }
+                let last = shared.handled.last().map(|seen| seen.place);
+                Err(format!("it has {so_far}, the last from {last:?}; its last error was {:?}", shared.last_error))
+            });
+        }
     }
 
     /// Waits for `count` different records, closes the members, and gives all that they handled.

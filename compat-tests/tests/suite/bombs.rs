@@ -120,6 +120,14 @@ fn inflate_admin_requests(target: &mut Target<'_>) {
         let resource = describe_configs_request::DescribeConfigsResource::default();
         DescribeConfigsRequest::default().with_resources(a.of(resource.with_configuration_keys(Some(a.plain()))))
     });
+    target.inflate(|a, _| {
+        let resource = alter_configs_request::AlterConfigsResource::default().with_configs(a.plain());
+        AlterConfigsRequest::default().with_resources(a.of(resource))
+    });
+    target.inflate(|a, _| {
+        let resource = incremental_alter_configs_request::AlterConfigsResource::default().with_configs(a.plain());
+        IncrementalAlterConfigsRequest::default().with_resources(a.of(resource))
+    });
 }
 
 fn inflate_group_requests(target: &mut Target<'_>) {

@@ -9,7 +9,7 @@ use kafka_protocol::messages::{DescribeConfigsRequest, MetadataRequest};
 
 use super::{broker, new_topic, one_partition};
 
-const TOPIC_RESOURCE: i8 = 2;
+pub const TOPIC_RESOURCE: i8 = 2;
 const BROKER_RESOURCE: i8 = 4;
 const SET_ON_TOPIC: i8 = 1;
 const DEFAULT: i8 = 5;

@@ -9,12 +9,12 @@ use kafka_protocol::messages::delete_topics_request::DeleteTopicState;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::Request;
 
-use super::configs::describe_request;
+use super::configs::{TOPIC_RESOURCE, describe_request};
 use super::list_offsets::epoch_request;
 use super::{against_kafka, await_kafka_leaders, broker, new_topic, one_partition, unique};
 
 /// The requests whose versions this module and `group_versions` go through.
-const COVERED: [ApiKey; 22] = [
+const COVERED: [ApiKey; 24] = [
     ApiKey::ApiVersions,
     ApiKey::Metadata,
     ApiKey::DescribeCluster,
@@ -27,6 +27,8 @@ const COVERED: [ApiKey; 22] = [
     ApiKey::DeleteTopics,
     ApiKey::CreatePartitions,
     ApiKey::DescribeConfigs,
+    ApiKey::AlterConfigs,
+    ApiKey::IncrementalAlterConfigs,
     ApiKey::FindCoordinator,
     ApiKey::JoinGroup,
     ApiKey::SyncGroup,
@@ -253,6 +255,46 @@ fn describe_configs() {
         assert_eq!((result.error_code, result.resource_name), (0, text(&topic)), "v{version}");
         let config = only(result.configs);
         assert_eq!((config.value, config.config_source), (Some(text("123456")), 1), "v{version}");
+    }
+}
+
+fn await_retention(client: &mut Client, topic: &str, value: &str) {
+    wait_until("the new setting", || {
+        let described = client.call(4, &describe_request(topic, Some(&["retention.ms"])));
+        only(only(described.results).configs).value.as_deref() == Some(value)
+    });
+}
+
+#[test]
+fn alter_configs() {
+    use alter_configs_request::{AlterConfigsResource, AlterableConfig};
+    let (broker, mut client, topic) = one_partition();
+    for version in served::<AlterConfigsRequest>(&broker) {
+        let value = format!("12345{version}");
+        let config = AlterableConfig::default().with_name(text("retention.ms")).with_value(Some(text(&value)));
+        let resource =
+            AlterConfigsResource::default().with_resource_type(TOPIC_RESOURCE).with_resource_name(text(&topic));
+        let request = AlterConfigsRequest::default().with_resources(vec![resource.with_configs(vec![config])]);
+        let result = only(client.call(version, &request).responses);
+        assert_eq!((result.error_code, result.resource_name), (0, text(&topic)), "v{version}");
+        await_retention(&mut client, &topic, &value);
+    }
+}
+
+#[test]
+fn incremental_alter_configs() {
+    use incremental_alter_configs_request::{AlterConfigsResource, AlterableConfig};
+    let (broker, mut client, topic) = one_partition();
+    for version in served::<IncrementalAlterConfigsRequest>(&broker) {
+        let value = format!("12345{version}");
+        let config = AlterableConfig::default().with_name(text("retention.ms")).with_value(Some(text(&value)));
+        let resource =
+            AlterConfigsResource::default().with_resource_type(TOPIC_RESOURCE).with_resource_name(text(&topic));
+        let request =
+            IncrementalAlterConfigsRequest::default().with_resources(vec![resource.with_configs(vec![config])]);
+        let result = only(client.call(version, &request).responses);
+        assert_eq!((result.error_code, result.resource_name), (0, text(&topic)), "v{version}");
+        await_retention(&mut client, &topic, &value);
     }
 }
 
