@@ -20,6 +20,9 @@ use crate::partition::{Failure, Replica};
 const ELECTION_GRACE: Duration = Duration::from_millis(500);
 /// Time for its winner to commit an entry and claim the log.
 const WINNER_GRACE: Duration = Duration::from_secs(3);
+/// Both double with each term that ends without a leader, up to this. On nodes too slow for them, every election would
+/// otherwise be overtaken by the next, and the elections themselves would keep the nodes slow.
+const LONGEST_GRACE: Duration = Duration::from_secs(12);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ballot {
@@ -32,6 +35,7 @@ pub enum Ballot {
 /// Whether the node that the replica last voted for should be given more time.
 pub fn awaits_outcome(standing: &Standing, voted_node_is_live: bool, now: Instant) -> bool {
     let grace = if standing.vote.won { WINNER_GRACE } else { ELECTION_GRACE };
+    let grace = LONGEST_GRACE.min(grace * 2_u32.saturating_pow(standing.barren_terms.saturating_sub(1)));
     standing.vote.term > 0 && voted_node_is_live && now < standing.voted_at + grace
 }
 
@@ -116,10 +120,26 @@ mod tests {
     }
 
     #[test]
+    fn each_term_without_a_leader_gives_the_next_election_more_time() {
+        let (vote, voted_at) = (Default::default(), Instant::now());
+        let mut standing =
+            Standing { vote, voted_at, barren_terms: 0, last: None, applied: None, is_voter: true, rebuilding: false };
+        standing.vote.term = 7;
+        for (barren_terms, millis) in [(0, 500), (1, 500), (2, 1000), (4, 4000), (u32::MAX, 12_000)] {
+            standing.barren_terms = barren_terms;
+            let after = |millis| voted_at + Duration::from_millis(millis);
+            assert!(awaits_outcome(&standing, true, after(millis - 1)));
+            assert!(!awaits_outcome(&standing, true, after(millis)));
+            assert!(!awaits_outcome(&standing, false, voted_at), "a dead candidate is never waited for");
+        }
+    }
+
+    #[test]
     fn a_ballot_protects_the_leader_and_the_log() {
         let id = |index| Some(EntryId { term: 1, index });
         let (vote, voted_at) = (Default::default(), Instant::now());
-        let standing = Standing { vote, voted_at, last: id(5), applied: None, is_voter: true, rebuilding: false };
+        let standing =
+            Standing { vote, voted_at, barren_terms: 0, last: id(5), applied: None, is_voter: true, rebuilding: false };
         assert_eq!(decide(&standing, None, 2, id(5)), Yes);
         assert_eq!(decide(&standing, None, 2, id(4)), No);
         assert_eq!(decide(&standing, Some(3), 2, id(9)), No);

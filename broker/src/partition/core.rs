@@ -84,6 +84,8 @@ pub struct State {
     pub watermarks: Watermarks,
     pub vote: Vote,
     pub voted_at: Instant,
+    /// The terms begun since this replica last saw a leader commit an entry of its own.
+    pub barren_terms: u32,
     /// It may have lost entries that it acknowledged, so its vote cannot vouch for a candidate's log.
     pub rebuilding: bool,
     pub failure: Option<Failure>,
@@ -160,6 +162,7 @@ impl Core {
             watermarks: Watermarks::default(),
             vote: Vote { term, node: saved.node, won: false },
             voted_at: Instant::now(),
+            barren_terms: 0,
             rebuilding,
             failure: None,
             snapshot,

@@ -28,6 +28,7 @@ pub(super) struct Tenure {
 pub struct Standing {
     pub vote: Vote,
     pub voted_at: Instant,
+    pub barren_terms: u32,
     pub last: Option<EntryId>,
     pub applied: Option<EntryId>,
     pub is_voter: bool,
@@ -65,7 +66,15 @@ impl Replica {
         let state = self.core.state.lock();
         let is_voter = state.head.members().is_some_and(|members| members.is_voter(self.peers.me()));
         let (vote, voted_at, last) = (state.vote, state.voted_at, state.head.last);
-        Standing { vote, voted_at, last, applied: state.applied, is_voter, rebuilding: state.rebuilding }
+        Standing {
+            vote,
+            voted_at,
+            barren_terms: state.barren_terms,
+            last,
+            applied: state.applied,
+            is_voter,
+            rebuilding: state.rebuilding,
+        }
     }
 
     pub fn members(&self) -> Members {

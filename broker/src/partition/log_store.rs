@@ -186,6 +186,7 @@ impl RaftLogStorage<Types> for LogStore {
                 core.write_vote(vote, rebuilding)?;
             }
             let mut state = core.state.lock();
+            state.barren_terms = state.barren_terms.saturating_add(u32::from(vote.term > old.term));
             (state.vote, state.voted_at) = (vote, Instant::now());
             state.abandon_replies();
             core.news.notify_one();

@@ -35,6 +35,9 @@ impl StateMachine {
         let mut state = self.0.state.lock();
         let before = (state.applied.map(|id| id.term), state.watermarks.start);
         state.applied = Some(applied);
+        if applied.term == state.vote.term {
+            state.barren_terms = 0;
+        }
         while let Some(done) = state.unapplied.pop_front_if(|next| next.entry.id.index <= applied.index) {
             state.watermarks = done.watermarks;
             if let Some((reply, outcome)) = done.reply {
