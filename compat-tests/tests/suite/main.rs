@@ -7,4 +7,5 @@ mod dynamic;
 mod faults;
 mod protocol;
 mod recovery;
+mod scaling;
 mod support;

@@ -14,7 +14,7 @@ const REST: Duration = Duration::from_millis(200);
 pub fn measure(cluster: &Cluster, megabytes: u64) {
     let broker = &cluster.nodes[0];
     let mut client = broker.client().with_client_id("bench-producer");
-    client.create_dynamic_topic(TOPIC, &[("scheduler.enable.auto.split", "false")]);
+    client.create_dynamic_topic(TOPIC, &[]);
     let megabyte = Batch::new((0..10).map(|_| Record::new(Some("a"), &"x".repeat(100_000)))).encode();
     (0..megabytes).for_each(|_| assert_eq!(client.try_produce(TOPIC, 0, megabyte.clone()).error_code, 0));
 

@@ -14,7 +14,11 @@ const RUN: Duration = Duration::from_secs(30);
 
 pub fn measure(cluster: &Cluster) {
     let (broker, keys) = (&cluster.nodes[0], Keys::zipf("user:", 10_000, 1.0));
-    broker.client().create_dynamic_topic(TOPIC, &[("split.policy.max.write.rate", &LIMIT.to_string())]);
+    broker.client().create_topic(
+        TOPIC,
+        1,
+        &[("partitioning.mode", "dynamic"), ("split.policy.max.write.rate", &LIMIT.to_string())],
+    );
     let group = Group::start(&cluster.bootstrap(), "readers", 3, &[TOPIC], &[]);
     let (started, traffic) = (Instant::now(), Traffic::start(&cluster.bootstrap(), TOPIC, keys.clone(), OFFERED));
     let (mut first_split, mut balanced_since, mut ranges, mut busiest) = (None, None, Vec::new(), 0.0);
