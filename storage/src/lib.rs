@@ -14,7 +14,9 @@ pub mod store;
 pub use batch::{Batch, BatchBuilder, BatchError, Codec, Record, Records};
 pub use disk::{Disk, DiskFile, LossyDisk, RealDisk};
 pub use error::StorageError;
-pub use log::{Checkpoint, Entry, EntryId, Log, Recovered, SegmentInfo, Slice, SyncJob, TimedOffset, retention};
+pub use log::{
+    Checkpoint, ColdSpan, Entry, EntryId, Log, Recovered, SegmentInfo, Slice, SyncJob, TimedOffset, retention,
+};
 pub use store::{Store, Table};
 
 /// Where a client sees a record, within one partition.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use anabranch_storage::ColdSpan;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::FetchRequest;
 use kafka_protocol::messages::fetch_request::FetchPartition;
@@ -36,7 +37,7 @@ pub fn start(cx: RequestContext, request: FetchRequest) -> Pending {
 async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicReply<'a>> {
     let deadline = Instant::now() + millis(request.max_wait_ms);
     let waiter = Arc::new(Notify::new());
-    let mut is_first = true;
+    let (mut is_first, mut has_loaded) = (true, false);
     loop {
         let mut pass = Pass {
             cx,
@@ -46,8 +47,16 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
             failed: false,
             is_first: std::mem::take(&mut is_first),
             wake_at: deadline,
+            cold: (!std::mem::take(&mut has_loaded)).then(Vec::new),
         };
         let topics = pass.read(request);
+        // Waiting for the disk here would hold up every other connection of this thread.
+        if let Some(cold) = pass.cold.take().filter(|cold| !cold.is_empty()) {
+            drop(topics);
+            let _ = tokio::task::spawn_blocking(|| cold.into_iter().for_each(ColdSpan::load)).await;
+            has_loaded = true;
+            continue;
+        }
         let is_enough = pass.failed || pass.bytes as i64 >= request.min_bytes.into() || topics.is_empty();
         if is_enough || Instant::now() >= deadline {
             return topics;
@@ -67,6 +76,8 @@ struct Pass<'a> {
     is_first: bool,
     /// The request's deadline, or the end of a hold if that is sooner.
     wake_at: Instant,
+    /// What must come from the disk first. `None` in the pass that follows its loading.
+    cold: Option<Vec<ColdSpan>>,
 }
 
 impl Pass<'_> {
@@ -119,6 +130,13 @@ impl Pass<'_> {
             partitions::leader(&self.cx.broker, Some(topic), asked.partition, asked.current_leader_epoch)?;
         replica.wake_on_change(self.waiter);
         let limit = if is_held { 0 } else { self.room.min(asked.partition_max_bytes.max(0) as usize) };
+        if let Some(cold) = self.cold.as_mut().filter(|_| limit > 0)
+            && let Some(span) = replica.cold_span(asked.fetch_offset, limit)
+        {
+            cold.push(span);
+            self.room -= limit;
+            return replica.read(asked.fetch_offset, 0, false);
+        }
         // The first partition with data gives one batch whatever its size, or a large one would stall the reader.
         let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0 && !is_held)?;
         if topic.ranges.is_some() {

@@ -97,6 +97,8 @@ pub struct State {
     pub unsynced: Option<IOFlushed<Types>>,
     pub must_sync: bool,
     pub syncing: bool,
+    /// A checkpoint has been asked for and has not begun.
+    pub checkpointing: bool,
     /// Woken, once each, when more is applied or leadership ends.
     pub waiters: Vec<Weak<Notify>>,
 }
@@ -171,6 +173,7 @@ impl Core {
             unsynced: None,
             must_sync: false,
             syncing: false,
+            checkpointing: false,
             waiters: Vec::new(),
         };
         let core =
@@ -252,6 +255,7 @@ impl Core {
     /// Saves the head beside the index, so that a restart reads only what comes after.
     pub fn checkpoint(&self) -> io::Result<()> {
         let mut state = self.state.lock();
+        state.checkpointing = false;
         if state.log.bytes_since_checkpoint() == 0 || state.failure.is_some() {
             return Ok(());
         }

@@ -13,6 +13,7 @@ use openraft::{EntryPayload, LogState};
 
 use super::core::{Core, State, Unapplied, Watermarks, replay};
 use super::raft::{self, RaftEntry, RaftLogId, Types, Vote};
+use super::upkeep;
 use crate::clock::now_ms;
 
 /// The most that one replication request carries, unless a single entry is larger.
@@ -49,6 +50,10 @@ impl LogStore {
             written.push(entry);
         }
         state.log.append(&written)?;
+        if upkeep::wants_early_checkpoint(state) && !std::mem::replace(&mut state.checkpointing, true) {
+            let core = self.0.clone();
+            tokio::spawn(async move { core.keep_house(Core::checkpoint).await });
+        }
         // Cuts, membership and the like are synced whatever the durability: other logs build on them.
         state.must_sync |= state.synced_writes || written.iter().any(|entry| entry.batches.is_empty());
         if state.must_sync || state.syncing {

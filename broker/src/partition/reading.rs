@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anabranch_storage::{Offset, Slice, StorageError, TimedOffset};
+use anabranch_storage::{ColdSpan, Offset, Slice, StorageError, TimedOffset};
 use kafka_protocol::ResponseError;
 use tokio::sync::Notify;
 
@@ -26,6 +26,10 @@ impl Replica {
         let waiters = &mut self.core.state.lock().waiters;
         waiters.retain(|each| each.strong_count() > 0 && each.as_ptr() != Arc::as_ptr(waiter));
         waiters.push(Arc::downgrade(waiter));
+    }
+
+    pub fn cold_span(&self, from: Offset, max_bytes: usize) -> Option<ColdSpan> {
+        self.core.state.lock().log.cold_span(from, max_bytes)
     }
 
     pub fn read(&self, from: Offset, max_bytes: usize, at_least_one: bool) -> Result<Fetched, ResponseError> {

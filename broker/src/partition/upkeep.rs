@@ -13,8 +13,15 @@ use crate::clock::now_ms;
 
 /// A restart after a crash reads what was written since the last checkpoint.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
+const CHECKPOINT_BYTES: u64 = 8 * 1024 * 1024;
 /// A table's log is replaced by a snapshot once it is this large.
 const TABLE_LOG_BYTES: u64 = 8 * 1024 * 1024;
+
+/// A synced log has nothing to wait for, so its checkpoints keep close behind its end. Each writes the segment's whole
+/// index, so they come further apart as that grows.
+pub fn wants_early_checkpoint(state: &State) -> bool {
+    state.synced_writes && state.log.bytes_since_checkpoint() >= CHECKPOINT_BYTES.max(state.log.active_bytes() / 32)
+}
 
 /// The oldest segment that is still needed, and the entry before it, if some before it are not.
 pub fn first_kept_segment(state: &State) -> Option<(usize, EntryId)> {

@@ -2,6 +2,7 @@
 //!
 //! The log is the truth; index files only spare it a scan. This file has the types and the appending side.
 
+mod cold;
 mod frame;
 mod index_file;
 mod names;
@@ -22,6 +23,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use cold::ColdSpan;
 pub use read::Slice;
 pub use sync::SyncJob;
 pub use time::TimedOffset;
