@@ -229,6 +229,11 @@ impl Driver {
             let (facts, dated) = (self.group.facts(&self.broker, &topic)?, state.gates.get_mut(&topic.id));
             let Some((facts, Dated { catalog_version, value: gate })) = facts.zip(dated) else { continue };
             *catalog_version = catalog.version;
+            if assignor == Assignor::Cooperative && !newcomers && gate.reading.is_fresh_from_conversion() {
+                // Their fetches have run ahead of what they handled, and would pass for starts. Revoked, they commit and rewind.
+                assign::deal(assignor, &topic.name, &[], &mut hands);
+                continue;
+            }
             gate.observe(&facts, last_seen.remove(&topic.id).unwrap_or_default());
             gate.note_resume_points(&facts);
             let sharers = hands.iter().filter(|hand| hand.topics.contains(&topic.name)).count();

@@ -111,6 +111,11 @@ impl Reading {
         Self { since, ..Self::default() }
     }
 
+    /// The group read the topic while it was static, and has not been offered any of it since.
+    pub fn is_fresh_from_conversion(&self) -> bool {
+        self.since.is_none() && self.offer.is_none()
+    }
+
     /// Where the group goes on from on a partition that it has no commit for. `None` leaves that to the client.
     pub fn implied(&self, facts: &Facts, partition: i32) -> Option<Offset> {
         let slot = facts.map.slot(partition).filter(|slot| slot.state != SlotState::Free)?;

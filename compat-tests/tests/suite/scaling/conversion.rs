@@ -23,10 +23,9 @@ fn convert_under_load(broker: &Broker, bootstrap: &str, in_flight: &str, convert
     let groups = [("eager", "range"), ("cooperative", "cooperative-sticky")].map(|(name, assignor)| {
         Group::start(bootstrap, name, 2, &[TOPIC], &[("partition.assignment.strategy", assignor)])
     });
-    for group in &groups {
-        group.await_count(500);
-        group.stall(Some(0));
-    }
+    // Partition 0 is fetched and never committed before the conversion.
+    groups.iter().for_each(|group| group.stall(Some(0)));
+    groups.iter().for_each(|group| group.await_count(500));
     writers.iter().for_each(Writer::await_progress);
 
     convert();
