@@ -1,4 +1,4 @@
-//! Setting up a one-node Apache Kafka, the reference for behaviour and for the benchmark.
+//! Setting up Apache Kafka, the reference for behaviour and for the benchmark.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,12 +9,12 @@ use crate::{Broker, Port, run};
 const CLUSTER_ID: &str = "YW5hYnJhbmNoLXRlc3RzIQ";
 
 /// Writes the properties file and formats the data directory.
-pub(crate) fn format(broker: &Broker, controller: &Port) {
+pub(crate) fn format(broker: &Broker, id: usize, controller: &Port, voters: &str) {
     let (address, controller) = (broker.address(), controller.address());
     let mut properties = format!(
         "process.roles=broker,controller\n\
-         node.id=1\n\
-         controller.quorum.voters=1@{controller}\n\
+         node.id={id}\n\
+         controller.quorum.voters={voters}\n\
          controller.listener.names=CONTROLLER\n\
          listeners=PLAINTEXT://{address},CONTROLLER://{controller}\n\
          advertised.listeners=PLAINTEXT://{address}\n\

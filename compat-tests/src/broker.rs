@@ -5,13 +5,14 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use kafka_protocol::messages::MetadataRequest;
 use rustix::process::{Resource, Rlimit, Signal, setrlimit};
 use tempfile::TempDir;
 
 use crate::process::{contents, tail};
-use crate::{Client, Port, Process, anabranch_binary, apache_kafka, wait_for};
+use crate::{Client, Cluster, Port, Process, anabranch_binary, apache_kafka, wait_for};
 
 /// How to start a server.
 #[derive(Clone, Debug, Default)]
@@ -81,11 +82,14 @@ impl Options {
 
     /// Starts a one-node Apache Kafka from the jars in `ANABRANCH_KAFKA_LIBS` and waits until it serves.
     pub fn start_apache_kafka(self) -> Broker {
+        Cluster::start_apache_kafka(1, &self).nodes.remove(0)
+    }
+
+    /// Formats a directory for one node of Apache Kafka, but leaves [`Broker::launch`] to the caller.
+    pub(crate) fn prepare_apache_kafka(self, id: usize, controller: Port, voters: &str) -> Broker {
         let mut broker = self.prepare();
-        let controller = Port::reserve();
-        apache_kafka::format(&broker, &controller);
+        apache_kafka::format(&broker, id, &controller, voters);
         broker.kafka_controller = Some(controller);
-        broker.restart();
         broker
     }
 
@@ -95,7 +99,17 @@ impl Options {
         let log = File::options().read(true).append(true).create(true).open(home.path().join("broker.log"));
         let log = log.expect("create the broker's log");
         let port = Port::reserve();
-        Broker { process: None, options: self, address: port.address(), port, kafka_controller: None, log, home }
+        Broker {
+            process: None,
+            options: self,
+            address: port.address(),
+            port,
+            kafka_controller: None,
+            log,
+            home,
+            launched_at: Instant::now(),
+            start_time: Duration::ZERO,
+        }
     }
 }
 
@@ -110,6 +124,8 @@ pub struct Broker {
     /// Set when this is Apache Kafka.
     kafka_controller: Option<Port>,
     log: File,
+    launched_at: Instant,
+    start_time: Duration,
     pub(crate) home: TempDir,
 }
 
@@ -213,6 +229,7 @@ impl Broker {
             unsafe { command.pre_exec(move || Ok(setrlimit(Resource::As, limit)?)) };
         }
         let log = || self.log.try_clone().expect("share the broker's log");
+        self.launched_at = Instant::now();
         self.process = Some(Process::spawn_with_output(command, "", log(), log()));
     }
 
@@ -229,6 +246,12 @@ impl Broker {
                 Err(error) => Err(error.to_string()),
             }
         });
+        self.start_time = self.launched_at.elapsed();
+    }
+
+    /// How long the last start took, from launch until it served.
+    pub fn start_time(&self) -> Duration {
+        self.start_time
     }
 
     fn process(&mut self) -> &mut Process {

@@ -26,6 +26,18 @@ impl Cluster {
         Cluster { nodes, peer_ports }
     }
 
+    /// Starts Apache Kafka from the jars in `ANABRANCH_KAFKA_LIBS`, each node both broker and controller.
+    pub fn start_apache_kafka(node_count: usize, options: &Options) -> Cluster {
+        let controllers: Vec<(usize, Port)> = (1..=node_count).map(|id| (id, Port::reserve())).collect();
+        let voters =
+            controllers.iter().map(|(id, port)| format!("{id}@{}", port.address())).collect::<Vec<_>>().join(",");
+        let mut nodes: Vec<Broker> =
+            controllers.into_iter().map(|(id, port)| options.clone().prepare_apache_kafka(id, port, &voters)).collect();
+        nodes.iter_mut().for_each(Broker::launch);
+        nodes.iter_mut().for_each(Broker::wait_until_ready);
+        Cluster { nodes, peer_ports: Vec::new() }
+    }
+
     /// The node with this id, as Metadata gives it.
     pub fn node(&mut self, id: i32) -> &mut Broker {
         &mut self.nodes[id as usize - 1]

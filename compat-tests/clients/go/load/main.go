@@ -26,6 +26,8 @@ type settings struct {
 	codec      string
 	linger     time.Duration
 	rate       int
+	producers  int
+	fillInTurn int
 }
 
 type report struct {
@@ -40,7 +42,7 @@ type report struct {
 func main() {
 	var s settings
 	phase := flag.String("phase", "write", "write, read, or paced: both at once, at -rate")
-	flag.StringVar(&s.bootstrap, "bootstrap", "", "the broker, as HOST:PORT")
+	flag.StringVar(&s.bootstrap, "bootstrap", "", "the broker, as HOST:PORT; several between commas")
 	flag.StringVar(&s.topic, "topic", "", "a topic that holds no other records")
 	flag.IntVar(&s.records, "records", 1000, "how many records")
 	flag.IntVar(&s.valueBytes, "value-bytes", 1000, "the size of each value")
@@ -48,6 +50,8 @@ func main() {
 	flag.StringVar(&s.codec, "codec", "none", "none, gzip, snappy, lz4 or zstd")
 	flag.DurationVar(&s.linger, "linger", 0, "how long a batch waits to fill")
 	flag.IntVar(&s.rate, "rate", 0, "records a second in the paced phase")
+	flag.IntVar(&s.producers, "producers", 1, "how many clients write, each with connections of its own")
+	flag.IntVar(&s.fillInTurn, "fill-in-turn", 0, "fill a batch for each of this many partitions in turn, instead of hashing keys")
 	flag.Parse()
 
 	// Fewer collections leave more of a small machine to the broker.
@@ -63,8 +67,8 @@ func main() {
 }
 
 func run(phase string, s settings) (report, error) {
-	if s.bootstrap == "" || s.topic == "" || s.records < 1 || s.valueBytes < 1 || s.valueBytes > maxValueBytes {
-		return report{}, fmt.Errorf("give -bootstrap, -topic, -records above 0 and -value-bytes from 1 to %d", maxValueBytes)
+	if s.bootstrap == "" || s.topic == "" || s.records < 1 || s.producers < 1 || s.valueBytes < 1 || s.valueBytes > maxValueBytes {
+		return report{}, fmt.Errorf("give -bootstrap, -topic, -records and -producers above 0 and -value-bytes from 1 to %d", maxValueBytes)
 	}
 	data := newDataset(s.valueBytes)
 	cpuBefore, started := cpuSeconds(), time.Now()

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 
@@ -11,6 +12,9 @@ import (
 
 // What the Java producer buffers by default.
 const bufferBytes = 32 << 20
+
+// Upper bounds on the bytes that the batch format adds.
+const batchOverhead, recordOverhead = 70, 10
 
 var codecs = map[string]kgo.CompressionCodec{
 	"none":   kgo.NoCompression(),
@@ -26,8 +30,8 @@ func write(s settings, data dataset, await func(number int)) error {
 	if !known {
 		return fmt.Errorf("there is no codec %q", s.codec)
 	}
-	client, err := kgo.NewClient(
-		kgo.SeedBrokers(s.bootstrap),
+	options := []kgo.Opt{
+		kgo.SeedBrokers(strings.Split(s.bootstrap, ",")...),
 		kgo.ClientID("bench-producer"),
 		kgo.DefaultProduceTopic(s.topic),
 		kgo.RequiredAcks(kgo.AllISRAcks()),
@@ -36,12 +40,21 @@ func write(s settings, data dataset, await func(number int)) error {
 		kgo.ProducerLinger(s.linger),
 		kgo.MaxBufferedRecords(min(bufferBytes/s.valueBytes, 100_000)),
 		// A retriable error, as from a leader that is not ready yet, must not cost seconds of waiting.
-		kgo.MetadataMinAge(50*time.Millisecond),
-	)
-	if err != nil {
-		return err
+		kgo.MetadataMinAge(50 * time.Millisecond),
 	}
-	defer client.Close()
+	if s.fillInTurn > 0 {
+		options = append(options, kgo.RecordPartitioner(kgo.ManualPartitioner()))
+	}
+	clients := make([]*kgo.Client, s.producers)
+	for i := range clients {
+		client, err := kgo.NewClient(options...)
+		if err != nil {
+			return err
+		}
+		defer client.Close()
+		clients[i] = client
+	}
+	perBatch := max(1, (s.batchBytes-batchOverhead)/(s.valueBytes+keyBytes+recordOverhead))
 
 	// An idempotent producer retries for ever, so a stall has to be caught from outside.
 	ctx, fail := context.WithCancelCause(context.Background())
@@ -64,10 +77,16 @@ func write(s settings, data dataset, await func(number int)) error {
 		record := records.Get().(*kgo.Record)
 		*record = kgo.Record{Key: record.Key, Value: data.value(number)}
 		data.putKey(record.Key, number)
-		client.Produce(ctx, record, done)
+		batch := number / perBatch
+		if s.fillInTurn > 0 {
+			record.Partition = int32(batch % s.fillInTurn)
+		}
+		clients[batch%len(clients)].Produce(ctx, record, done)
 	}
-	if err := client.Flush(ctx); err != nil && ctx.Err() == nil {
-		return err
+	for _, client := range clients {
+		if err := client.Flush(ctx); err != nil && ctx.Err() == nil {
+			return err
+		}
 	}
 	return context.Cause(ctx)
 }
@@ -75,7 +94,7 @@ func write(s settings, data dataset, await func(number int)) error {
 // read fetches until each record has come back once, tells arrived of each, and returns how many partitions held them.
 func read(s settings, data dataset, arrived func(number int, at time.Time)) (int, error) {
 	client, err := kgo.NewClient(
-		kgo.SeedBrokers(s.bootstrap),
+		kgo.SeedBrokers(strings.Split(s.bootstrap, ",")...),
 		kgo.ClientID("bench-consumer"),
 		kgo.ConsumeTopics(s.topic),
 		kgo.MetadataMinAge(50*time.Millisecond),

@@ -1,32 +1,32 @@
 //! The benchmark: one stock client drives Apache Kafka and Anabranch in turn, and the results are printed side by side.
-//! With `--scenario` it measures a cluster of Anabranch instead.
+//! With `--scenario` it measures Anabranch alone, at size or as a cluster.
 //! Run it through scripts/bench, which builds and fetches what it needs.
 
+mod floor;
 mod plan;
 mod report;
 mod run;
 mod scenarios;
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Parser;
 
-use plan::Plan;
+use plan::{Comparison, Server};
+use run::Servers;
 
 #[derive(Parser)]
 #[command(override_usage = "scripts/bench [OPTIONS]", about = "Compares Anabranch with Apache Kafka")]
 #[command(after_help = plan::describe())]
 struct Args {
-    /// Measure a cluster of three nodes instead; several may be given, separated by commas
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', conflicts_with_all = ["only", "all", "scale"])]
+    /// Measure Anabranch alone instead; several may be given, separated by commas
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', conflicts_with = "only")]
     scenario: Vec<scenarios::Scenario>,
-    /// Loads and brokers to run in place of the default ones, separated by commas
+    /// The loads and brokers to run, separated by commas [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     only: Vec<String>,
-    /// Take every load and broker as a default one
-    #[arg(long)]
-    all: bool,
     /// Runs of each load on each broker, or of each failover
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
@@ -42,24 +42,36 @@ struct Args {
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    if !args.scenario.is_empty() {
-        println!("{}", report::machine());
-        return scenarios::run(&args.scenario, args.runs, args.partitions);
-    }
-    let plan = Plan::select(&args.only, args.all, args.scale, args.partitions)?;
+    let comparisons = plan::select(&args.only, args.scale, args.partitions)?;
     println!("{}", report::preamble(args.runs));
-    for load in &plan.loads {
-        let mut samples = vec![Vec::new(); plan.brokers.len()];
-        // Brokers take turns, so that a slow spell of the machine falls on all of them.
-        for round in 1..=args.runs {
-            for (broker, samples) in plan.brokers.iter().zip(&mut samples) {
-                eprintln!("{} on {}, run {round} of {}", load.name, broker.name, args.runs);
-                let sample = run::measure(&args.client, load, broker, args.partitions);
-                samples.push(sample.with_context(|| format!("{} on {} failed", load.name, broker.name))?);
-            }
-        }
-        let rows: Vec<_> = plan.brokers.iter().map(|broker| broker.name).zip(samples).collect();
-        println!("\n{}: {load}, over {} partitions\n\n{}", load.name, args.partitions, report::table(&rows));
+    if !args.scenario.is_empty() {
+        return scenarios::run(&args);
     }
+    comparisons.iter().try_for_each(|comparison| compare(&args.client, comparison, args.runs))
+}
+
+fn compare(client: &Path, Comparison { load, brokers }: &Comparison, runs: u32) -> Result<()> {
+    let mut running = BTreeMap::new();
+    for broker in brokers.iter().filter(|broker| broker.server != Server::Floor) {
+        if !running.contains_key(&broker.server) {
+            eprintln!("{} on {}, warm-up", load.name, broker.name);
+            let mut servers = Servers::start(client, broker);
+            // The whole load once over, so that the JVM has compiled its hot paths.
+            servers.measure(load, broker)?;
+            running.insert(broker.server, servers);
+        }
+    }
+    let mut rows: Vec<_> = brokers.iter().map(|broker| (broker.name, Vec::new())).collect();
+    // Brokers take turns, so that a slow spell of the machine falls on all of them.
+    for round in 1..=runs {
+        for (broker, (_, samples)) in brokers.iter().zip(&mut rows) {
+            eprintln!("{} on {}, run {round} of {runs}", load.name, broker.name);
+            let sample = running
+                .get_mut(&broker.server)
+                .map_or_else(|| floor::measure(load), |servers| servers.measure(load, broker));
+            samples.push(sample.with_context(|| format!("{} on {} failed", load.name, broker.name))?);
+        }
+    }
+    println!("\n{}: {load}, over {} partitions\n\n{}", load.name, load.partitions, report::table(&rows));
     Ok(())
 }

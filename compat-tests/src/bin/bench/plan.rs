@@ -4,11 +4,10 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 
-/// Keyed records from one idempotent producer with `acks=all`.
+/// Keyed records from idempotent producers with `acks=all`.
 #[derive(Clone, Copy)]
 pub struct Load {
     pub name: &'static str,
-    by_default: bool,
     pub records: u64,
     pub value_bytes: u64,
     pub batch_bytes: u64,
@@ -16,38 +15,47 @@ pub struct Load {
     pub linger_ms: u64,
     /// Records a second, read as they are written. Without it, all are written flat out and then read.
     pub rate: Option<u64>,
+    pub partitions: i32,
+    pub producers: u32,
+    /// Fill a batch for each partition in turn instead of hashing keys, so that batches are full at any count.
+    pub whole_batches: bool,
 }
 
-const BULK: Load = Load {
+pub const BULK: Load = Load {
     name: "bulk",
-    by_default: true,
     records: 1_000_000,
     value_bytes: 1000,
     batch_bytes: 1_000_000,
     codec: "none",
     linger_ms: 5,
     rate: None,
+    partitions: 16,
+    producers: 1,
+    whole_batches: false,
 };
-const SMALL: Load =
-    Load { name: "small", by_default: false, records: 3_000_000, value_bytes: 100, batch_bytes: 16 << 10, ..BULK };
+pub const SMALL: Load = Load { name: "small", records: 3_000_000, value_bytes: 100, batch_bytes: 16 << 10, ..BULK };
 const LZ4: Load = Load { name: "lz4", records: 2_000_000, codec: "lz4", ..SMALL };
-const PACED: Load =
-    Load { name: "paced", by_default: false, records: 100_000, linger_ms: 0, rate: Some(10_000), ..BULK };
+pub const PACED: Load = Load { name: "paced", records: 100_000, linger_ms: 0, rate: Some(10_000), ..BULK };
 const LOADS: [Load; 4] = [BULK, SMALL, LZ4, PACED];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Server {
     ApacheKafka,
     Anabranch,
+    /// No broker: a thread that receives the bytes, appends them to files and sends them back.
+    Floor,
 }
 
-/// A server with its default settings, and the kind of topic to use on it.
+/// Servers with their default settings, and the kind of topic to use on them.
 #[derive(Clone, Copy)]
 pub struct Broker {
     pub name: &'static str,
-    by_default: bool,
     pub server: Server,
+    /// Also the replication factor.
+    pub nodes: usize,
     pub topic_settings: &'static [&'static [(&'static str, &'static str)]],
+    /// The loads that it gets unless it is asked for by name.
+    usual_loads: &'static [&'static str],
 }
 
 const FLUSH_EACH_WRITE: &[(&str, &str)] = &[("flush.messages", "1")];
@@ -60,64 +68,78 @@ const DYNAMIC: &[(&str, &str)] = &[
     ("scheduler.enable.auto.merge", "false"),
 ];
 
-/// The broker that the others' ratios refer to.
-pub const BASELINE: &str = "kafka";
+const KAFKA: Broker = Broker {
+    name: "kafka",
+    server: Server::ApacheKafka,
+    nodes: 1,
+    topic_settings: &[],
+    usual_loads: &["bulk", "small", "lz4", "paced"],
+};
+pub const STATIC_RELAXED: Broker =
+    Broker { name: "static-relaxed", server: Server::Anabranch, topic_settings: &[RELAXED], ..KAFKA };
+pub const STATIC_SYNC: Broker =
+    Broker { name: "static-sync", topic_settings: &[SYNC], usual_loads: &["bulk", "small", "paced"], ..STATIC_RELAXED };
 
-const BROKERS: [Broker; 6] = [
-    Broker { name: BASELINE, by_default: true, server: Server::ApacheKafka, topic_settings: &[] },
-    Broker { name: "static-relaxed", by_default: true, server: Server::Anabranch, topic_settings: &[RELAXED] },
+const BROKERS: [Broker; 9] = [
+    KAFKA,
+    STATIC_RELAXED,
+    Broker { name: "dynamic-relaxed", topic_settings: &[DYNAMIC, RELAXED], ..STATIC_RELAXED },
+    STATIC_SYNC,
+    Broker { name: "dynamic-sync", topic_settings: &[DYNAMIC, SYNC], usual_loads: &["bulk"], ..STATIC_RELAXED },
     Broker {
-        name: "dynamic-relaxed",
-        by_default: true,
-        server: Server::Anabranch,
-        topic_settings: &[DYNAMIC, RELAXED],
+        name: "kafka-sync",
+        topic_settings: &[FLUSH_EACH_WRITE],
+        usual_loads: &["bulk", "small", "paced"],
+        ..KAFKA
     },
-    Broker { name: "kafka-sync", by_default: false, server: Server::ApacheKafka, topic_settings: &[FLUSH_EACH_WRITE] },
-    Broker { name: "static-sync", by_default: true, server: Server::Anabranch, topic_settings: &[SYNC] },
-    Broker { name: "dynamic-sync", by_default: true, server: Server::Anabranch, topic_settings: &[DYNAMIC, SYNC] },
+    Broker { name: "floor", server: Server::Floor, usual_loads: &["bulk"], ..KAFKA },
+    Broker { name: "kafka-3", nodes: 3, usual_loads: &["bulk", "small", "paced"], ..KAFKA },
+    Broker { name: "static-relaxed-3", nodes: 3, usual_loads: &["bulk", "small", "paced"], ..STATIC_RELAXED },
 ];
 
-pub struct Plan {
-    pub loads: Vec<Load>,
+/// One table: a load on brokers with the same number of nodes.
+pub struct Comparison {
+    pub load: Load,
     pub brokers: Vec<Broker>,
 }
 
-impl Plan {
-    /// Loads named in `only` replace the default loads, and brokers the default brokers.
-    pub fn select(only: &[String], all: bool, scale: f64, partitions: i32) -> Result<Plan> {
-        for name in only {
-            let known = LOADS.iter().any(|load| load.name == name) || BROKERS.iter().any(|broker| broker.name == name);
-            ensure!(known, "there is no load or broker called `{name}`\n\n{}", describe());
-        }
-        let mut loads = choose(&LOADS, only, |load| (load.name, all || load.by_default));
-        for load in &mut loads {
-            load.records = (load.records as f64 * scale) as u64;
-            let enough = load.records >= 50 * partitions as u64;
-            ensure!(enough, "--scale {scale} leaves {} too few records to reach {partitions} partitions", load.name);
-        }
-        Ok(Plan { loads, brokers: choose(&BROKERS, only, |broker| (broker.name, all || broker.by_default)) })
+/// Everything, or what `only` names: loads narrow the loads, and brokers the brokers.
+pub fn select(only: &[String], scale: f64, partitions: i32) -> Result<Vec<Comparison>> {
+    let is_named = |name: &str| only.iter().any(|each| each == name);
+    for name in only {
+        let known = LOADS.iter().any(|load| load.name == name) || BROKERS.iter().any(|broker| broker.name == name);
+        ensure!(known, "there is no load or broker called `{name}`\n\n{}", describe());
     }
-}
-
-fn choose<T: Copy>(items: &[T], only: &[String], name_and_default: impl Fn(&T) -> (&str, bool)) -> Vec<T> {
-    let is_named = |item: &T| only.iter().any(|name| name == name_and_default(item).0);
-    let any_named = items.iter().any(is_named);
-    items.iter().copied().filter(|item| if any_named { is_named(item) } else { name_and_default(item).1 }).collect()
+    let names_loads = LOADS.iter().any(|load| is_named(load.name));
+    let names_brokers = BROKERS.iter().any(|broker| is_named(broker.name));
+    let mut comparisons = Vec::new();
+    for load in LOADS.into_iter().filter(|load| !names_loads || is_named(load.name)) {
+        let load = Load { records: (load.records as f64 * scale) as u64, partitions, ..load };
+        let enough = load.records >= 50 * partitions as u64;
+        ensure!(enough, "--scale {scale} leaves {} too few records to reach {partitions} partitions", load.name);
+        let is_chosen = |broker: &Broker| match (names_brokers, names_loads) {
+            (true, true) => is_named(broker.name),
+            _ => (!names_brokers || is_named(broker.name)) && broker.usual_loads.contains(&load.name),
+        };
+        let brokers: Vec<Broker> = BROKERS.into_iter().filter(is_chosen).collect();
+        let groups = brokers.chunk_by(|left, right| left.nodes == right.nodes);
+        comparisons.extend(groups.map(|brokers| Comparison { load, brokers: brokers.to_vec() }));
+    }
+    Ok(comparisons)
 }
 
 pub fn describe() -> String {
-    let line =
-        |name: &str, by_default, what: &str| format!("  {} {name:<16} {what}\n", if by_default { '*' } else { ' ' });
-    let mut text = "Loads (* by default):\n".to_owned();
-    text.extend(LOADS.iter().map(|load| line(load.name, load.by_default, &load.to_string())));
+    let mut text = "Loads:\n".to_owned();
+    text.extend(LOADS.iter().map(|load| format!("  {:<18}{load}\n", load.name)));
     text += "Brokers:\n";
     for broker in BROKERS {
         let mut words = vec![match broker.server {
-            Server::ApacheKafka => "Apache Kafka".to_owned(),
-            Server::Anabranch => "Anabranch".to_owned(),
+            Server::ApacheKafka => format!("Apache Kafka, {} node(s)", broker.nodes),
+            Server::Anabranch => format!("Anabranch, {} node(s)", broker.nodes),
+            Server::Floor => "receive, append and sendfile, and nothing else".to_owned(),
         }];
         words.extend(broker.topic_settings.concat().iter().map(|(name, value)| format!("{name}={value}")));
-        text += &line(broker.name, broker.by_default, &words.join(", "));
+        text += &format!("  {:<18}{}\n", broker.name, words.join(", "));
     }
     text
 }
@@ -137,20 +159,19 @@ impl fmt::Display for Load {
 mod tests {
     use super::*;
 
-    fn selected(only: &[&str], all: bool) -> Result<String> {
-        let plan = Plan::select(&only.iter().map(|&name| name.to_owned()).collect::<Vec<_>>(), all, 1.0, 16)?;
-        let names = plan.loads.iter().map(|load| load.name).chain(plan.brokers.iter().map(|broker| broker.name));
-        Ok(names.collect::<Vec<_>>().join(" "))
+    fn selected(only: &[&str]) -> Result<Vec<String>> {
+        let comparisons = select(&only.iter().map(|&name| name.to_owned()).collect::<Vec<_>>(), 1.0, 16)?;
+        let names = |each: &Comparison| {
+            each.brokers.iter().fold(format!("{}:", each.load.name), |names, broker| names + " " + broker.name)
+        };
+        Ok(comparisons.iter().map(names).collect())
     }
 
     #[test]
-    fn names_replace_only_the_defaults_of_their_own_kind() {
-        assert_eq!(
-            selected(&["lz4"], false).unwrap(),
-            "lz4 kafka static-relaxed dynamic-relaxed static-sync dynamic-sync"
-        );
-        assert_eq!(selected(&["kafka-sync", "kafka"], false).unwrap(), "bulk kafka kafka-sync");
-        assert_eq!(selected(&["kafka"], true).unwrap(), "bulk small lz4 paced kafka");
-        assert!(selected(&["kafak"], false).unwrap_err().to_string().contains("`kafak`"));
+    fn names_narrow_only_their_own_kind() {
+        assert_eq!(selected(&["lz4"]).unwrap(), ["lz4: kafka static-relaxed dynamic-relaxed"]);
+        assert_eq!(selected(&["floor"]).unwrap(), ["bulk: floor"]);
+        assert_eq!(selected(&["kafka-3", "lz4", "kafka"]).unwrap(), ["lz4: kafka", "lz4: kafka-3"]);
+        assert!(selected(&["kafak"]).unwrap_err().to_string().contains("`kafak`"));
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use crate::plan::BASELINE;
 use crate::run::Sample;
 
 struct Column {
@@ -12,17 +11,19 @@ struct Column {
     value: fn(&Sample) -> Option<f64>,
 }
 
-const COLUMNS: [Column; 7] = [
+const COLUMNS: [Column; 9] = [
     Column { title: "write MB/s", decimals: 0, with_ratio: true, value: |s| s.write_mb_per_second },
     Column { title: "read MB/s", decimals: 0, with_ratio: true, value: |s| s.read_mb_per_second },
     Column { title: "p50 ms", decimals: 2, with_ratio: false, value: |s| s.p50_ms },
     Column { title: "p99 ms", decimals: 2, with_ratio: true, value: |s| s.p99_ms },
     Column { title: "broker CPU s", decimals: 2, with_ratio: true, value: |s| Some(s.broker_cpu_seconds) },
-    Column { title: "peak resident MB", decimals: 0, with_ratio: true, value: |s| Some(s.peak_resident_mb) },
-    Column { title: "client CPU s", decimals: 2, with_ratio: false, value: |s| Some(s.client_cpu_seconds) },
+    Column { title: "peak resident MB", decimals: 0, with_ratio: true, value: |s| s.peak_resident_mb },
+    Column { title: "start ms", decimals: 0, with_ratio: true, value: |s| s.start_ms },
+    Column { title: "disk MB", decimals: 0, with_ratio: false, value: |s| s.disk_mb },
+    Column { title: "client CPU s", decimals: 2, with_ratio: false, value: |s| s.client_cpu_seconds },
 ];
 
-pub fn machine() -> String {
+fn machine() -> String {
     let field = |file: &str, name: &str| {
         let text = fs::read_to_string(file).unwrap_or_default();
         let line = text.lines().find(|line| line.starts_with(name)).and_then(|line| line.split_once(':'));
@@ -34,22 +35,26 @@ pub fn machine() -> String {
 }
 
 pub fn preamble(runs: u32) -> String {
-    let legend = format!("Cells show the median (lowest-highest); × is the ratio of medians to `{BASELINE}`.");
+    let legend = "Cells show the median (lowest-highest); × is the ratio of medians to the first row.";
     format!("{}\nRuns of each: {runs}. {legend}", machine())
 }
 
 /// One row per broker. Columns that the load does not measure are left out.
 pub fn table(rows: &[(&str, Vec<Sample>)]) -> String {
-    let baseline = rows.iter().find(|(name, _)| *name == BASELINE).filter(|_| rows.len() > 1);
+    let baseline = rows.first().filter(|_| rows.len() > 1);
     let mut columns: Vec<Vec<String>> = vec![titled("broker", rows.iter().map(|(name, _)| name.to_string()))];
     for column in &COLUMNS {
         let spread = |samples: &[Sample]| Spread::of(samples.iter().filter_map(column.value).collect());
-        let Some(spreads) = rows.iter().map(|(_, samples)| spread(samples)).collect::<Option<Vec<_>>>() else {
+        let spreads: Vec<Option<Spread>> = rows.iter().map(|(_, samples)| spread(samples)).collect();
+        if spreads.iter().all(Option::is_none) {
             continue;
+        }
+        let cells = |text: &dyn Fn(&Spread) -> String| {
+            spreads.iter().map(|spread| spread.as_ref().map(text).unwrap_or_default()).collect::<Vec<_>>().into_iter()
         };
-        columns.push(titled(column.title, spreads.iter().map(|spread| spread.text(column.decimals))));
+        columns.push(titled(column.title, cells(&|spread| spread.text(column.decimals))));
         if let Some(base) = baseline.and_then(|(_, samples)| spread(samples)).filter(|_| column.with_ratio) {
-            columns.push(titled("×", spreads.iter().map(|spread| format!("{:.2}", spread.median / base.median))));
+            columns.push(titled("×", cells(&|spread| format!("{:.2}", spread.median / base.median))));
         }
     }
     lay_out(&columns)
@@ -77,7 +82,7 @@ fn titled(title: &str, cells: impl Iterator<Item = String>) -> Vec<String> {
 
 pub struct Spread {
     median: f64,
-    /// Lowest and highest, if there was more than one run.
+    /// Lowest and highest, if they differ.
     range: Option<(f64, f64)>,
 }
 
@@ -86,7 +91,7 @@ impl Spread {
         values.sort_by(f64::total_cmp);
         let last = values.len().checked_sub(1)?;
         let median = (values[last / 2] + values[values.len() / 2]) / 2.0;
-        Some(Spread { median, range: (last > 0).then_some((values[0], values[last])) })
+        Some(Spread { median, range: (values[0] < values[last]).then_some((values[0], values[last])) })
     }
 
     pub fn text(&self, decimals: usize) -> String {
@@ -102,15 +107,19 @@ mod tests {
     #[test]
     fn a_table_has_medians_spreads_and_ratios_of_what_was_measured() {
         let samples = |cpu: &[f64], peak_resident_mb| {
-            let sample = |&broker_cpu_seconds| Sample { broker_cpu_seconds, peak_resident_mb, ..Sample::default() };
+            let sample = |&broker_cpu_seconds| Sample {
+                broker_cpu_seconds,
+                peak_resident_mb: Some(peak_resident_mb),
+                ..Sample::default()
+            };
             cpu.iter().map(sample).collect::<Vec<_>>()
         };
         let text = table(&[("kafka", samples(&[9.0, 4.0, 5.0], 1000.0)), ("ours", samples(&[2.0, 1.0], 50.0))]);
         let expected = "\
-            | broker | broker CPU s     | ×    | peak resident MB | ×    | client CPU s     |\n\
-            | ------ | ---------------- | ---- | ---------------- | ---- | ---------------- |\n\
-            | kafka  | 5.00 (4.00-9.00) | 1.00 | 1000 (1000-1000) | 1.00 | 0.00 (0.00-0.00) |\n\
-            | ours   | 1.50 (1.00-2.00) | 0.30 | 50 (50-50)       | 0.05 | 0.00 (0.00-0.00) |";
+            | broker | broker CPU s     | ×    | peak resident MB | ×    |\n\
+            | ------ | ---------------- | ---- | ---------------- | ---- |\n\
+            | kafka  | 5.00 (4.00-9.00) | 1.00 | 1000             | 1.00 |\n\
+            | ours   | 1.50 (1.00-2.00) | 0.30 | 50               | 0.05 |";
         assert_eq!(text, expected);
     }
 }

@@ -1,14 +1,15 @@
-//! What a cluster does when nodes fail, restart, idle and join. Each scenario starts three fresh nodes on loopback.
+//! Anabranch alone: what three nodes do when they fail, restart, idle and are joined, and what one does at size.
 
 mod faults;
 mod scale;
+mod size;
 
 use anyhow::Result;
 use compat_tests::requests::{METADATA, metadata_request, only};
 use compat_tests::{Broker, wait_for};
 use kafka_protocol::messages::metadata_response::MetadataResponsePartition;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, PartialOrd, clap::ValueEnum)]
 pub enum Scenario {
     /// The time until writes resume when a node is killed or frozen
     Failover,
@@ -22,19 +23,26 @@ pub enum Scenario {
     Join,
     /// All of the above
     Cluster,
+    /// CPU per record with up to 1,600 partitions and 1,000 producers
+    Counts,
+    /// 10 GB stored: CPU and memory, a restart after kill -9, and a replay beside the paced load
+    Stored,
 }
 
 /// `runs` applies to failovers, and `partitions` to all but the scenarios with 1,000.
-pub fn run(chosen: &[Scenario], runs: u32, partitions: i32) -> Result<()> {
-    let all: [(Scenario, &dyn Fn() -> Result<String>); 5] = [
+pub fn run(args: &crate::Args) -> Result<()> {
+    let (chosen, runs, partitions) = (&args.scenario, args.runs, args.partitions);
+    let all: [(Scenario, &dyn Fn() -> Result<String>); 7] = [
         (Scenario::Failover, &|| faults::failover(runs, partitions)),
         (Scenario::Rolling, &|| faults::rolling(partitions)),
         (Scenario::Minority, &|| faults::minority(partitions)),
         (Scenario::Idle, &scale::idle),
         (Scenario::Join, &scale::join),
+        (Scenario::Counts, &|| size::counts(&args.client, runs, args.scale)),
+        (Scenario::Stored, &|| size::stored(&args.client, runs, args.scale)),
     ];
     for (scenario, measure) in all {
-        if chosen.contains(&scenario) || chosen.contains(&Scenario::Cluster) {
+        if chosen.contains(&scenario) || (scenario < Scenario::Cluster && chosen.contains(&Scenario::Cluster)) {
             println!("\n{}", measure()?);
         }
     }
