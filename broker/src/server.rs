@@ -141,11 +141,13 @@ fn advertised_address(config: &BrokerConfig, listener: &TcpListener) -> io::Resu
 fn greet(broker: &Broker, listener: &TcpListener, address: &HostPort) -> io::Result<()> {
     let bootstrap =
         if address.to_string() == "127.0.0.1:9092" { String::new() } else { format!(" --bootstrap {address}") };
+    let program = std::env::args_os().next().unwrap_or_default();
     let banner = format!(
-        "Anabranch {} listens on {}\nData is in {}\nTry next:\n  anabranch topic create demo --dynamic{bootstrap}\n  kcat -b {address} -L\n",
+        "Anabranch {} listens on {}\nData is in {}\nTry next:\n  {} topic create demo --dynamic{bootstrap}\n  kcat -b {address} -L\n",
         env!("CARGO_PKG_VERSION"),
         listener.local_addr()?,
         broker.data.root.display(),
+        program.display()
     );
     // A closed standard output is no reason not to serve.
     let _ = io::stdout().write_all(banner.as_bytes());

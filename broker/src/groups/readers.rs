@@ -20,8 +20,9 @@ use crate::ranges::lineage::RangeMap;
 pub const CLAIM_GRACE: Duration = Duration::from_millis(500);
 /// The same when there is reason to doubt the first.
 pub const DOUBTFUL_CLAIM_GRACE: Duration = Duration::from_secs(5);
-/// The longest that one group keeps the next from its turn.
-pub const TURN: Duration = Duration::from_secs(3);
+/// The longest that one group keeps the next from its turn. Members that take longer to start fetching can be mistaken
+/// for the next group's.
+pub const TURN: Duration = Duration::from_secs(7);
 /// Holds end if their coordinator, or its successor, is silent for this long.
 pub const HOLD_LEASE: Duration = Duration::from_secs(30);
 pub const WATCH_LEASE: Duration = Duration::from_mins(5);
