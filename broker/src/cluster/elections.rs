@@ -68,7 +68,7 @@ pub fn ballot(broker: &Broker, replica: &Replica, candidate: NodeId, last: Optio
     (replica.failure() != Some(Failure::Io)).then(|| decide(&standing, busy_with, candidate, last))
 }
 
-/// Holds a pre-vote among `hosts` and the log's voters, and an election if that is won.
+/// Holds a pre-vote among `hosts` and the log's voters, and if that is won an election, to its end.
 pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
     let (standing, members, log) = (replica.standing(), replica.members(), replica.id());
     let mut ballots = BTreeMap::from([(broker.id, decide(&standing, None, broker.id, standing.last))]);
@@ -94,6 +94,7 @@ pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
     };
     if tokio::time::timeout(*DEAD, counted).await == Ok(Some(())) && replica.standing().vote == standing.vote {
         replica.campaign().await;
+        replica.await_election(standing.vote.term, WINNER_GRACE).await;
     }
 }
 

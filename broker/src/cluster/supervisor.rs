@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::catalog::{Catalog, LogId, NodeId};
@@ -28,6 +29,9 @@ const NUDGE_INTERVAL: Duration = Duration::from_millis(500);
 const LAG_INTERVAL: Duration = Duration::from_secs(2);
 /// Leadership goes back to the preferred replica only when both have been steady for this long.
 const STEADY: Duration = Duration::from_secs(3);
+/// Elections and hand-overs that a node has under way at one time. Thousands at once would each be too slow to finish
+/// before the next one for the same log began.
+const MAX_ELECTIONS: usize = 24;
 
 struct Watched {
     /// At most one thing is under way per replica.
@@ -41,6 +45,7 @@ struct Watched {
 
 struct Pass<'a> {
     broker: &'a Arc<Broker>,
+    elections: &'a Arc<Semaphore>,
     catalog: Arc<Catalog>,
     now: Instant,
     takes_marks: bool,
@@ -51,12 +56,20 @@ struct Pass<'a> {
 pub async fn run(broker: Arc<Broker>) {
     let mut watched: HashMap<LogId, Watched> = HashMap::new();
     let (mut catalog, mut leaders) = (broker.watch_catalog(), broker.leaders.changes());
+    let elections = Arc::new(Semaphore::new(MAX_ELECTIONS));
     let mut marked_at = Instant::now();
     loop {
         let now = Instant::now();
         let takes_marks = now - marked_at >= LAG_INTERVAL;
-        let mut pass =
-            Pass { broker: &broker, catalog: broker.catalog(), now, takes_marks, claims: HashMap::new(), busy: false };
+        let mut pass = Pass {
+            broker: &broker,
+            elections: &elections,
+            catalog: broker.catalog(),
+            now,
+            takes_marks,
+            claims: HashMap::new(),
+            busy: false,
+        };
         for replica in broker.replicas.all() {
             let new = || Watched {
                 task: None,
@@ -126,8 +139,12 @@ impl Pass<'_> {
             watched.leaderless_since = Some(self.now);
         } else if self.now >= since + TURN * rank as u32 {
             let rest = TURN / 2 + TURN.mul_f32(fastrand::f32());
-            self.start(replica, watched, rest, |broker, replica| async move {
-                elections::stand(&broker, &replica, &hosts).await
+            let (queue, vote) = (self.elections.clone(), standing.vote);
+            self.start(replica, watched, rest, move |broker, replica| async move {
+                let _turn = queue.acquire().await;
+                if replica.standing().vote == vote && broker.leaders.node_of(replica.id()).is_none() {
+                    elections::stand(&broker, &replica, &hosts).await
+                }
             });
         }
     }
@@ -192,7 +209,14 @@ impl Pass<'_> {
             && in_sync.contains(&preferred)
             && peers.in_touch_since(preferred).is_some_and(|since| self.now >= since.max(standing.voted_at) + STEADY)
         {
-            self.start(replica, watched, STEADY, move |_, replica| async move { replica.hand_over(preferred).await });
+            match self.elections.clone().try_acquire_owned() {
+                Ok(turn) => self.start(replica, watched, STEADY, move |_, replica| async move {
+                    replica.hand_over(preferred).await;
+                    replica.await_election(term, TURN).await;
+                    drop(turn);
+                }),
+                Err(_) => self.busy = true,
+            }
         }
         self.claims
             .insert(replica.id(), Leadership { node: me, term, in_sync, log_start: replica.watermarks().start, moved });

@@ -126,6 +126,14 @@ impl Replica {
         let _ = self.raft.trigger().elect(false).await;
     }
 
+    /// Waits until some leader has committed an entry in a term after `term`.
+    pub async fn await_election(&self, term: u64, limit: Duration) {
+        let is_over = |metrics: &openraft::RaftMetrics<_>| {
+            metrics.last_applied.is_some_and(|id| super::raft::entry_id(id).term > term)
+        };
+        let _ = self.raft.wait(Some(limit)).metrics(is_over, "election").await;
+    }
+
     /// For a leader that is cut off: its writers should try elsewhere rather than wait.
     pub fn abandon_writes(&self) {
         self.core.state.lock().abandon_replies();
