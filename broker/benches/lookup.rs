@@ -1,7 +1,7 @@
 //! The time to find a key's range among 1,024: `cargo bench --bench lookup`.
 
 // The crate keeps these private, and this program uses only part of them.
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports)]
 #[path = "../src/ranges"]
 mod ranges {
     pub mod key;

@@ -74,7 +74,7 @@ impl DataDir {
         if log.is_table() {
             self.store.drop_table(&log.to_string())?;
         }
-        Ok(self.disk.remove_dir_all(&self.log_dir(log))?)
+        self.disk.remove_dir_all(&self.log_dir(log))
     }
 
     /// Moves a log's files out of the way, for an operator to look at or delete.

@@ -58,12 +58,14 @@ pub struct Pending {
     pub reply: BoxFuture<'static, io::Result<Option<Response>>>,
     /// Whether the next request may start before this one is answered.
     pub overlaps: bool,
+    /// Whether it waits for neither a disk nor another node, so that little is lost by waiting for its memory.
+    pub is_quick: bool,
 }
 
 impl Pending {
     /// `reply` runs once all earlier requests have been answered.
     pub fn alone(reply: impl Future<Output = io::Result<Response>> + Send + 'static) -> Self {
-        Self { reply: reply.map(|response| response.map(Some)).boxed(), overlaps: false }
+        Self { reply: reply.map(|response| response.map(Some)).boxed(), overlaps: false, is_quick: false }
     }
 }
 

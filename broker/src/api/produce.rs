@@ -6,6 +6,7 @@ use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anabranch_config::Durability;
 use anabranch_storage::batch::Codec;
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -34,6 +35,9 @@ const FIRST_VERSION_WITH_IDS: i16 = 13;
 pub fn start(cx: RequestContext, request: ProduceRequest) -> Pending {
     let deadline = Instant::now() + millis(request.timeout_ms).clamp(MIN_TIMEOUT, MAX_TIMEOUT);
     let (catalog, acks) = (cx.broker.catalog(), request.acks);
+    let is_relaxed =
+        |data| topic_of(&cx, &catalog, data).is_ok_and(|topic| topic.config.durability == Durability::Relaxed);
+    let is_quick = catalog.nodes.len() == 1 && request.topic_data.iter().all(is_relaxed);
     let mut overlaps = true;
     let topics: Vec<_> = request
         .topic_data
@@ -54,7 +58,15 @@ pub fn start(cx: RequestContext, request: ProduceRequest) -> Pending {
             None => Ok(None),
         }
     };
-    Pending { reply: reply.boxed(), overlaps }
+    Pending { reply: reply.boxed(), overlaps, is_quick }
+}
+
+fn topic_of<'a>(
+    cx: &RequestContext,
+    catalog: &'a Catalog,
+    data: &TopicProduceData,
+) -> Result<&'a Arc<Topic>, ResponseError> {
+    partitions::topic(catalog, &data.name, (cx.version >= FIRST_VERSION_WITH_IDS).then_some(data.topic_id))
 }
 
 fn start_topic(
@@ -65,8 +77,7 @@ fn start_topic(
     deadline: Instant,
     overlaps: &mut bool,
 ) -> impl Future<Output = TopicProduceResponse> + use<> {
-    let mut topic =
-        partitions::topic(catalog, &data.name, (cx.version >= FIRST_VERSION_WITH_IDS).then_some(data.topic_id));
+    let mut topic = topic_of(cx, catalog, &data);
     if !(-1..=1).contains(&acks) {
         topic = Err(ResponseError::InvalidRequiredAcks);
     }

@@ -153,7 +153,9 @@ impl Pass<'_> {
         if watched.leaderless_since.take().is_some() {
             watched.rest_until = self.now;
         }
-        if replica.needs_confirming() {
+        // A leader that the others cannot dial still hears their claims, and no append of its successor.
+        let is_outdone = self.broker.leaders.node_of(replica.id()).is_some_and(|(_, term)| term > standing.vote.term);
+        if is_outdone || replica.needs_confirming() {
             self.start(replica, watched, BUSY_TICK, |_, replica| async move { replica.confirm().await });
         }
         let (me, peers) = (self.broker.id, &self.broker.peers);

@@ -91,6 +91,7 @@ async fn converse(broker: &Arc<Broker>, socket: &mut TcpStream, closing: impl Fu
         }
         let give_up_at = ending.as_ref().map(|(at, _)| *at);
         let has_pending = !queue.is_empty();
+        let will_free = queue.back().is_some_and(|(last, _)| last.is_quick);
         tokio::select! {
             biased;
             reply = async { queue[0].0.reply.as_mut().await }, if has_pending => {
@@ -103,7 +104,7 @@ async fn converse(broker: &Arc<Broker>, socket: &mut TcpStream, closing: impl Fu
                 let grace = if queue.iter().any(|(pending, _)| pending.overlaps) { CLOSE_GRACE } else { STOP_GRACE };
                 (next, ending) = (None, Some((Instant::now() + grace, Ok(()))));
             }
-            frame = reader.next(broker.config.max_request_bytes), if next.is_none() && give_up_at.is_none() => match frame {
+            frame = reader.next(broker.config.max_request_bytes, will_free), if next.is_none() && give_up_at.is_none() => match frame {
                 Ok(Some(frame)) => next = Some(frame),
                 ended => ending = Some((Instant::now() + CLOSE_GRACE, ended.map(drop))),
             },

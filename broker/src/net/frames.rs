@@ -5,9 +5,13 @@ use std::io;
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use super::arenas::{ARENA_BYTES, ARENAS};
+
 /// Room beyond the present frame, so that small frames come several to a read and an idle connection stays small.
 const READ_AHEAD: usize = 4096;
-/// A frame up to this size gets its whole buffer at once. A larger one earns it by doubling.
+/// From this size on, a frame goes into an arena if one has room.
+const LARGE_BYTES: usize = 128 * 1024;
+/// Outside the arenas, a frame up to this size gets its whole buffer at once. A larger one earns it by doubling.
 const TRUSTED_BYTES: usize = 2 * 1024 * 1024;
 
 pub struct FrameReader<R> {
@@ -21,7 +25,10 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     }
 
     /// The next frame without its size, or `None` if the stream ends between frames. Safe to cancel.
-    pub async fn next(&mut self, max_bytes: usize) -> io::Result<Option<Bytes>> {
+    ///
+    /// A caller that `will_free` its earlier frames soon is kept waiting, for ever, rather than given more memory. It
+    /// calls again once it has dropped one.
+    pub async fn next(&mut self, max_bytes: usize, will_free: bool) -> io::Result<Option<Bytes>> {
         loop {
             let mut missing = 0;
             if let Some(size) = self.buffer.first_chunk().map(|size| i32::from_be_bytes(*size)) {
@@ -31,14 +38,26 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
                 };
                 if self.buffer.len() >= 4 + size {
                     self.buffer.advance(4);
-                    return Ok(Some(self.buffer.split_to(size).freeze()));
+                    let frame = self.buffer.split_to(size).freeze();
+                    if size >= LARGE_BYTES {
+                        // Or this connection would keep the frame's memory in use.
+                        self.buffer = BytesMut::from(&self.buffer[..]);
+                    }
+                    return Ok(Some(frame));
                 }
                 missing = 4 + size - self.buffer.len();
             }
             let room = self.buffer.capacity() - self.buffer.len();
-            if room < missing.clamp(64, TRUSTED_BYTES / 2) {
-                let wanted = missing.min(TRUSTED_BYTES.max(self.buffer.len()));
-                let mut larger = BytesMut::with_capacity(self.buffer.len() + wanted + READ_AHEAD);
+            if room < missing.clamp(1, TRUSTED_BYTES / 2) || (missing == 0 && room < 64) {
+                let whole = self.buffer.len() + missing;
+                let fits_arena = (LARGE_BYTES + 4..=ARENA_BYTES).contains(&whole);
+                let mut larger = match fits_arena.then(|| ARENAS.take(whole, !will_free)) {
+                    Some(Some(buffer)) => buffer,
+                    Some(None) if will_free => std::future::pending().await,
+                    _ => BytesMut::with_capacity(
+                        self.buffer.len() + missing.min(TRUSTED_BYTES.max(self.buffer.len())) + READ_AHEAD,
+                    ),
+                };
                 larger.extend_from_slice(&self.buffer);
                 self.buffer = larger;
             }
@@ -50,7 +69,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// As [`Self::next`], where the stream is not meant to end.
     pub async fn expect(&mut self, max_bytes: usize) -> io::Result<Bytes> {
-        self.next(max_bytes)
+        self.next(max_bytes, false)
             .await?
             .ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed"))
     }
@@ -75,15 +94,15 @@ mod tests {
         for frame in frames {
             assert!(reader.expect(5_000_000).await.unwrap() == frame);
         }
-        assert_eq!(reader.next(1).await.unwrap(), None);
+        assert_eq!(reader.next(1, false).await.unwrap(), None);
     }
 
     #[tokio::test]
     async fn a_claimed_size_is_neither_trusted_nor_allocated() {
         let mut reader = FrameReader::new([0xff; 4].as_slice());
-        assert_eq!(reader.next(100).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        assert_eq!(reader.next(100, false).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
         let mut reader = FrameReader::new([0x7f, 0, 0, 0, 1].as_slice());
-        assert_eq!(reader.next(usize::MAX).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+        assert_eq!(reader.next(usize::MAX, false).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
         assert!(reader.buffer.capacity() < 2 * TRUSTED_BYTES);
     }
 }

@@ -40,6 +40,8 @@ impl StateMachine {
         }
         while let Some(done) = state.unapplied.pop_front_if(|next| next.entry.id.index <= applied.index) {
             state.watermarks = done.watermarks;
+            // First, so that the connection finds the batch's memory free when it hears.
+            drop(done.entry);
             if let Some((reply, outcome)) = done.reply {
                 let _ = reply.send(outcome);
             }

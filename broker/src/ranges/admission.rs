@@ -124,6 +124,5 @@ fn take_parts<'a>(parts: &mut &'a [Part], records: u32) -> Result<&'a [Part], Ba
         sum += u64::from(part.records);
         sum == u64::from(records)
     });
-    last.and_then(|last| parts.split_off(..=last))
-        .ok_or_else(|| BatchError::Invalid("its parts do not add up to its records".into()))
+    last.and_then(|last| parts.split_off(..=last)).ok_or(BatchError::Invalid("its parts do not add up to its records"))
 }

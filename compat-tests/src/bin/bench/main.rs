@@ -8,7 +8,7 @@ mod report;
 mod run;
 mod scenarios;
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -53,12 +53,12 @@ fn main() -> Result<()> {
 fn compare(client: &Path, Comparison { load, brokers }: &Comparison, runs: u32) -> Result<()> {
     let mut running = BTreeMap::new();
     for broker in brokers.iter().filter(|broker| broker.server != Server::Floor) {
-        if !running.contains_key(&broker.server) {
+        if let Entry::Vacant(vacant) = running.entry(broker.server) {
             eprintln!("{} on {}, warm-up", load.name, broker.name);
             let mut servers = Servers::start(client, broker);
             // The whole load once over, so that the JVM has compiled its hot paths.
             servers.measure(load, broker)?;
-            running.insert(broker.server, servers);
+            vacant.insert(servers);
         }
     }
     let mut rows: Vec<_> = brokers.iter().map(|broker| (broker.name, Vec::new())).collect();

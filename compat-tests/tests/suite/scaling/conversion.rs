@@ -51,7 +51,8 @@ fn convert_under_load(broker: &Broker, bootstrap: &str, in_flight: &str, convert
     let stored = assert_stored(broker, TOPIC, &Writer::finish(writers));
     let replay = Group::start(bootstrap, "replay", 2, &[TOPIC], &[]);
     for group in groups.into_iter().chain([replay]) {
-        assert_clean(&group.name().to_owned(), &check_handled(&stored, &group.finish(stored.len())));
+        let name = group.name().to_owned();
+        assert_clean(&name, &check_handled(&stored, &group.finish(stored.len())));
     }
 }
 
