@@ -22,6 +22,7 @@ pub fn description(topic: &TopicDescription) -> String {
     let mut text: String = facts.iter().map(|(label, value)| format!("{label:14}{}\n", one_line(value))).collect();
     text.push('\n');
     text += &partitions(topic);
+    text += &loads(topic);
     text += &decisions(topic);
     if !topic.unpinned_producers.is_empty() {
         let ids: Vec<_> = topic.unpinned_producers.iter().map(|id| format!("{id:?}")).collect();
@@ -32,6 +33,25 @@ pub fn description(topic: &TopicDescription) -> String {
         );
     }
     text
+}
+
+fn loads(topic: &TopicDescription) -> String {
+    let rows: Vec<_> = (topic.partitions.iter())
+        .filter_map(|partition| {
+            let load = partition.load?;
+            Some([
+                partition.id.to_string(),
+                load.write_rate.to_string(),
+                load.read_rate.to_string(),
+                load.bytes.to_string(),
+            ])
+        })
+        .collect();
+    if rows.is_empty() {
+        String::new()
+    } else {
+        format!("\n{}", table(["PARTITION", "WRITES/S", "READS/S", "BYTES SINCE CHANGED"], rows))
+    }
 }
 
 fn decisions(topic: &TopicDescription) -> String {
@@ -71,10 +91,10 @@ pub fn partitions(topic: &TopicDescription) -> String {
         let range = format!("[{}, {})", bound(&partition.start, "min"), bound(&partition.end, "max"));
         let parents = joined(partition.parents.iter().map(|parent| format!("{}@{}", parent.partition, parent.offset)));
         let [leader, replicas, in_sync] = placement(partition);
-        let rates = joined(partition.load.map(|load| format!("{}/{}", load.write_rate, load.read_rate)));
-        [partition.id.to_string(), state, range, parents, leader, replicas, in_sync, rates]
+
+        [partition.id.to_string(), state, range, parents, leader, replicas, in_sync]
     });
-    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC", "WRITES/READS"], rows);
+    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC"], rows);
     if free.is_empty() { text } else { format!("{text}\nFree partitions: {}\n", runs(&free)) }
 }
 

@@ -128,6 +128,14 @@ pub async fn register(broker: &Arc<Broker>, address: HostPort) -> anyhow::Result
         bail!("this node belongs to a cluster of several nodes; start it with --peer-listen and --peers");
     }
     let node = Node { address, peer_address, rack: config.rack.clone(), state: NodeState::Serving };
+    // A node that is a cluster by itself needs no one's answer, and would otherwise be serving before the refusals came.
+    let greetings = join_all(others(broker).map(|(id, address)| broker.peers.greet(id, address))).await;
+    let refusals = greetings
+        .into_iter()
+        .map(|greeted| greeted.err().filter(|error| error.kind() == io::ErrorKind::PermissionDenied));
+    if let Some(refusal) = refusals.collect::<Option<Vec<_>>>().and_then(|mut all| all.pop()) {
+        bail!("every node of --peers refuses this one: {refusal}");
+    }
     let mut patience = Patience::new();
     loop {
         if *broker.peers.removed.borrow() {
