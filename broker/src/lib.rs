@@ -13,8 +13,10 @@ mod groups;
 mod hooks;
 mod net;
 mod partition;
+mod pattern;
 mod ranges;
 mod scaling;
 mod server;
+mod transactions;
 
 pub use cli::main;

@@ -91,6 +91,7 @@ async fn start_and_serve(
     replicas::reconcile(broker, &broker.catalog(), true).await?;
     tasks.spawn(replicas::follow_catalog(broker.clone()));
     tasks.spawn(replicas::keep_up(broker.clone()));
+    tasks.spawn(replicas::expire_producers(broker.clone()));
     tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
     tasks.spawn(meter::run(broker.clone()));
     tasks.spawn(scheduler::run(broker.clone()));

@@ -1,4 +1,4 @@
-//! Fetch, with long polling. No fetch session is ever granted, so every request lists all its partitions.
+//! Fetch, with long polling and sessions.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,25 +11,36 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::fetch_encoding::{self, PartitionReply, TopicReply};
-use super::{Pending, RequestContext, millis, partitions};
+use super::{Pending, RequestContext, fetch_session, millis, partitions};
 use crate::cluster::catalog::Topic;
 use crate::groups;
 use crate::net::response::Response;
-use crate::partition::Fetched;
+use crate::partition::{Fetched, Isolation};
 use crate::ranges::pinning;
 
 /// Kafka's default for `fetch.max.bytes`.
 const MAX_REPLY_BYTES: usize = 55 * 1024 * 1024;
 const FIRST_VERSION_WITH_IDS: i16 = 13;
 
-pub fn start(cx: RequestContext, request: FetchRequest) -> Pending {
+pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
     Pending::alone(async move {
-        let (error, topics) = match request.session_epoch {
-            0 | -1 => (0, poll(&cx, &request).await),
-            _ => (ResponseError::FetchSessionIdNotFound.code(), Vec::new()),
-        };
+        let slot = &cx.connection.fetch_session;
+        let resumed = fetch_session::resume(&mut slot.lock(), &mut request, cx.version >= FIRST_VERSION_WITH_IDS);
+        let mut topics = if resumed.is_ok() { poll(&cx, &request).await } else { Vec::new() };
+        let session = resumed.map(|has_session| {
+            slot.lock().as_mut().filter(|_| has_session).map_or(0, |session| {
+                session.keep_news(&mut topics);
+                session.id
+            })
+        });
         let mut response = Response::new(cx.correlation_id, fetch_encoding::is_flexible(cx.version));
-        fetch_encoding::encode(&mut response, cx.version, request.isolation_level == 1, error, topics);
+        fetch_encoding::encode(
+            &mut response,
+            cx.version,
+            Isolation::of_level(request.isolation_level),
+            session,
+            topics,
+        );
         Ok(response)
     })
 }
@@ -42,6 +53,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
         let mut pass = Pass {
             cx,
             waiter: &waiter,
+            isolation: Isolation::of_level(request.isolation_level),
             room: (request.max_bytes.max(0) as usize).min(MAX_REPLY_BYTES),
             bytes: 0,
             failed: false,
@@ -70,6 +82,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
 struct Pass<'a> {
     cx: &'a RequestContext,
     waiter: &'a Arc<Notify>,
+    isolation: Isolation,
     room: usize,
     bytes: usize,
     failed: bool,
@@ -135,10 +148,10 @@ impl Pass<'_> {
         {
             cold.push(span);
             self.room -= limit;
-            return replica.read(asked.fetch_offset, 0, false);
+            return replica.read(asked.fetch_offset, 0, false, self.isolation);
         }
         // The first partition with data gives one batch whatever its size, or a large one would stall the reader.
-        let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0 && !is_held)?;
+        let fetched = replica.read(asked.fetch_offset, limit, self.bytes == 0 && !is_held, self.isolation)?;
         if topic.ranges.is_some() {
             self.cx.connection.counted_reads.note(&replica, asked.fetch_offset, &fetched);
         }

@@ -6,7 +6,7 @@ use kafka_protocol::ResponseError;
 use uuid::Uuid;
 
 use crate::net::response::Response;
-use crate::partition::Fetched;
+use crate::partition::{Fetched, Isolation, Watermarks};
 
 pub struct TopicReply<'a> {
     pub name: &'a str,
@@ -42,17 +42,18 @@ fn end_struct(out: &mut BytesMut, version: i16) {
     }
 }
 
+/// `session` is its id, 0 for none, or the error of the whole request.
 pub fn encode(
     response: &mut Response,
     version: i16,
-    read_committed: bool,
-    error_code: i16,
+    isolation: Isolation,
+    session: Result<i32, ResponseError>,
     topics: Vec<TopicReply<'_>>,
 ) {
     response.bytes.put_i32(0); // throttle time
     if version >= 7 {
-        response.bytes.put_i16(error_code);
-        response.bytes.put_i32(0); // session id
+        response.bytes.put_i16(session.err().map_or(0, |error| error.code()));
+        response.bytes.put_i32(session.unwrap_or(0));
     }
     put_length(&mut response.bytes, version, Some(topics.len()));
     for topic in topics {
@@ -64,33 +65,37 @@ pub fn encode(
         }
         out.put_slice(if version >= 13 { topic.id.as_bytes() } else { topic.name.as_bytes() });
         put_length(out, version, Some(topic.partitions.len()));
-        topic
-            .partitions
-            .into_iter()
-            .for_each(|partition| encode_partition(response, version, read_committed, partition));
+        topic.partitions.into_iter().for_each(|partition| encode_partition(response, version, isolation, partition));
         end_struct(&mut response.bytes, version);
     }
     end_struct(&mut response.bytes, version);
 }
 
-fn encode_partition(response: &mut Response, version: i16, read_committed: bool, reply: PartitionReply) {
-    let (error_code, start, end, records) = match reply.fetched {
-        Ok(fetched) => (0, fetched.watermarks.start, fetched.watermarks.end, fetched.records),
-        // Older clients do not know the storage error.
-        Err(ResponseError::KafkaStorageError) if version < 6 => {
-            (ResponseError::NotLeaderOrFollower.code(), -1, -1, Slice::Empty)
+fn encode_partition(response: &mut Response, version: i16, isolation: Isolation, reply: PartitionReply) {
+    let failed =
+        |error: ResponseError| (error.code(), Watermarks { start: -1, stable: -1, end: -1 }, Slice::Empty, None);
+    let (error_code, Watermarks { start, stable, end }, records, aborted) = match reply.fetched {
+        Ok(fetched) => {
+            (0, fetched.watermarks, fetched.records, (isolation == Isolation::Committed).then_some(fetched.aborted))
         }
-        Err(error) => (error.code(), -1, -1, Slice::Empty),
+        // Older clients do not know the storage error.
+        Err(ResponseError::KafkaStorageError) if version < 6 => failed(ResponseError::NotLeaderOrFollower),
+        Err(error) => failed(error),
     };
     let out = &mut response.bytes;
     out.put_i32(reply.partition);
     out.put_i16(error_code);
     out.put_i64(end); // high watermark
-    out.put_i64(end); // last stable offset
+    out.put_i64(stable);
     if version >= 5 {
         out.put_i64(start);
     }
-    put_length(out, version, read_committed.then_some(0)); // aborted transactions
+    put_length(out, version, aborted.as_ref().map(Vec::len));
+    for transaction in aborted.iter().flatten() {
+        out.put_i64(transaction.producer);
+        out.put_i64(transaction.first);
+        end_struct(out, version);
+    }
     if version >= 11 {
         out.put_i32(-1); // preferred read replica
     }
@@ -106,7 +111,6 @@ mod tests {
     use kafka_protocol::protocol::{Encodable, Message, StrBytes};
 
     use super::*;
-    use crate::partition::Watermarks;
 
     #[test]
     fn gives_the_bytes_that_the_protocol_crate_gives() {
@@ -115,14 +119,15 @@ mod tests {
             let fetched = Fetched {
                 records: Slice::Memory(records.clone()),
                 next_offset: 0,
-                watermarks: Watermarks { start: 3, end: 8 },
+                watermarks: Watermarks { start: 3, stable: 6, end: 8 },
+                aborted: Vec::new(),
             };
             let partitions = vec![PartitionReply { partition: 2, fetched: Ok(fetched) }];
             let mut ours = Response::new(0, false);
-            encode(&mut ours, version, false, 0, vec![TopicReply { name: "t", id, partitions }]);
+            encode(&mut ours, version, Isolation::Uncommitted, Ok(0), vec![TopicReply { name: "t", id, partitions }]);
 
             let partition =
-                PartitionData::default().with_partition_index(2).with_high_watermark(8).with_last_stable_offset(8);
+                PartitionData::default().with_partition_index(2).with_high_watermark(8).with_last_stable_offset(6);
             let partition =
                 partition.with_log_start_offset(3).with_aborted_transactions(None).with_records(Some(records.clone()));
             let topic = FetchableTopicResponse::default().with_topic(StrBytes::from("t").into()).with_topic_id(id);

@@ -6,6 +6,7 @@ use kafka_protocol::messages::list_offsets_response::{ListOffsetsPartitionRespon
 use kafka_protocol::messages::{ListOffsetsRequest, ListOffsetsResponse};
 
 use super::{RequestContext, partitions, repeated};
+use crate::partition::Isolation;
 
 const LATEST: i64 = -1;
 const EARLIEST: i64 = -2;
@@ -23,13 +24,17 @@ pub async fn handle(cx: &RequestContext, request: ListOffsetsRequest) -> ListOff
     let all =
         request.topics.iter().flat_map(|topic| topic.partitions.iter().map(|each| (&topic.name, each.partition_index)));
     let repeated = repeated(all);
+    let isolation = Isolation::of_level(request.isolation_level);
     let mut topics = Vec::new();
     for topic in &request.topics {
         let mut partitions = Vec::new();
         for asked in &topic.partitions {
             let is_repeated = repeated.contains(&(&topic.name, asked.partition_index));
-            let found =
-                if is_repeated { Err(ResponseError::InvalidRequest) } else { find(cx, &topic.name, asked).await };
+            let found = if is_repeated {
+                Err(ResponseError::InvalidRequest)
+            } else {
+                find(cx, &topic.name, asked, isolation).await
+            };
             let response = ListOffsetsPartitionResponse::default().with_partition_index(asked.partition_index);
             partitions.push(match found {
                 Ok(Some(found)) => {
@@ -45,13 +50,18 @@ pub async fn handle(cx: &RequestContext, request: ListOffsetsRequest) -> ListOff
     ListOffsetsResponse::default().with_topics(topics)
 }
 
-async fn find(cx: &RequestContext, topic: &str, asked: &ListOffsetsPartition) -> Result<Option<Found>, ResponseError> {
+async fn find(
+    cx: &RequestContext,
+    topic: &str,
+    asked: &ListOffsetsPartition,
+    isolation: Isolation,
+) -> Result<Option<Found>, ResponseError> {
     let catalog = cx.broker.catalog();
     let (replica, epoch) =
         partitions::leader(&cx.broker, catalog.topic(topic), asked.partition_index, asked.current_leader_epoch)?;
     let watermarks = replica.watermarks();
     let timestamp = match (asked.timestamp, cx.version) {
-        (LATEST, _) => return Ok(Some(Found { offset: watermarks.end, timestamp: -1, epoch })),
+        (LATEST, _) => return Ok(Some(Found { offset: isolation.end(watermarks), timestamp: -1, epoch })),
         (EARLIEST, _) | (EARLIEST_LOCAL, 8..) => {
             let epoch = replica.epoch_of(watermarks.start).map_or(-1, |epoch| epoch as i32);
             return Ok(Some(Found { offset: watermarks.start, timestamp: -1, epoch }));
@@ -61,7 +71,7 @@ async fn find(cx: &RequestContext, topic: &str, asked: &ListOffsetsPartition) ->
         (..0, _) => return Err(ResponseError::UnsupportedVersion),
         (timestamp, _) => Some(timestamp),
     };
-    let found = tokio::task::spawn_blocking(move || replica.find_time(timestamp)).await;
+    let found = tokio::task::spawn_blocking(move || replica.find_time(timestamp, isolation)).await;
     let found = found.unwrap_or(Err(ResponseError::UnknownServerError))?;
     Ok(found.map(|found| Found { offset: found.offset, timestamp: found.timestamp, epoch: found.term as i32 }))
 }

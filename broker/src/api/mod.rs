@@ -1,31 +1,17 @@
-//! The Kafka requests, one to a file, and the one list that feeds both dispatch and ApiVersions.
+//! The Kafka requests, one to a file, and the lists that feed both dispatch and ApiVersions.
 
-mod alter_configs;
+mod admin;
 mod api_versions;
-mod create_partitions;
-mod create_topics;
-mod delete_groups;
-mod delete_topics;
-mod describe_cluster;
-mod describe_configs;
-mod describe_groups;
 mod fetch;
 mod fetch_encoding;
-mod find_coordinator;
-mod heartbeat;
-mod incremental_alter_configs;
-mod init_producer_id;
-mod join_group;
-mod leave_group;
-mod list_groups;
+mod fetch_session;
+mod groups;
 mod list_offsets;
 mod metadata;
-mod offset_commit;
-mod offset_fetch;
 mod offset_for_leader_epoch;
 mod partitions;
 mod produce;
-mod sync_group;
+mod transactions;
 
 use std::collections::BTreeSet;
 use std::future::Future;
@@ -37,9 +23,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use kafka_protocol::messages::{self as wire, ApiKey, RequestHeader};
-use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Message, Request, StrBytes};
+use kafka_protocol::messages::{ApiKey, RequestHeader};
+use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Request, StrBytes};
 
+pub use self::fetch_session::Session as FetchSession;
 use crate::broker::Broker;
 use crate::net::connection::Connection;
 use crate::net::guard;
@@ -75,27 +62,30 @@ struct Served {
     start: fn(RequestContext, Bytes) -> io::Result<Pending>,
 }
 
+impl Served {
+    const fn new<R: Request>(start: fn(RequestContext, Bytes) -> io::Result<Pending>) -> Self {
+        Self { key: R::KEY, versions: R::VERSIONS.min..=R::VERSIONS.max, start }
+    }
+}
+
 /// Serves every version that the protocol crate knows, with a plain `handle` or with the module's own `start`.
 macro_rules! served {
     ($request:ident, $module:ident) => {
         served!(
             $request,
-            start = |cx: RequestContext, request| {
-                Pending::alone(async move { cx.encode(&$module::handle(&cx, request).await) })
+            start = |cx: $crate::api::RequestContext, request| {
+                $crate::api::Pending::alone(async move { cx.encode(&$module::handle(&cx, request).await) })
             }
         )
     };
     ($request:ident, start = $start:expr) => {
-        Served {
-            key: wire::$request::KEY,
-            versions: wire::$request::VERSIONS.min..=wire::$request::VERSIONS.max,
-            start: |cx, mut body| {
-                let request = wire::$request::decode(&mut body, cx.version).map_err(bad_request)?;
-                Ok($start(cx, request))
-            },
-        }
+        Served::new::<kafka_protocol::messages::$request>(|cx, body| {
+            let request = cx.decode::<kafka_protocol::messages::$request>(body)?;
+            Ok($start(cx, request))
+        })
     };
 }
+use served;
 
 static SERVED: &[Served] = &[
     served!(ProduceRequest, start = produce::start),
@@ -103,26 +93,12 @@ static SERVED: &[Served] = &[
     served!(ListOffsetsRequest, list_offsets),
     served!(MetadataRequest, metadata),
     served!(ApiVersionsRequest, api_versions),
-    served!(CreateTopicsRequest, create_topics),
-    served!(DeleteTopicsRequest, delete_topics),
-    served!(InitProducerIdRequest, init_producer_id),
     served!(OffsetForLeaderEpochRequest, offset_for_leader_epoch),
-    served!(DescribeConfigsRequest, describe_configs),
-    served!(AlterConfigsRequest, alter_configs),
-    served!(CreatePartitionsRequest, create_partitions),
-    served!(IncrementalAlterConfigsRequest, incremental_alter_configs),
-    served!(DescribeClusterRequest, describe_cluster),
-    served!(FindCoordinatorRequest, find_coordinator),
-    served!(JoinGroupRequest, join_group),
-    served!(SyncGroupRequest, sync_group),
-    served!(HeartbeatRequest, heartbeat),
-    served!(LeaveGroupRequest, leave_group),
-    served!(OffsetCommitRequest, offset_commit),
-    served!(OffsetFetchRequest, offset_fetch),
-    served!(ListGroupsRequest, list_groups),
-    served!(DescribeGroupsRequest, describe_groups),
-    served!(DeleteGroupsRequest, delete_groups),
 ];
+
+fn all_served() -> impl Iterator<Item = &'static Served> {
+    [SERVED, groups::SERVED, transactions::SERVED, admin::SERVED].into_iter().flatten()
+}
 
 pub fn bad_request(cause: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
@@ -144,7 +120,7 @@ pub fn start(broker: &Arc<Broker>, connection: &Arc<Connection>, mut frame: Byte
     if key == crate::admin::API_KEY {
         return crate::admin::start(cx.broker, frame);
     }
-    let known = SERVED.iter().find(|served| served.key == key).zip(ApiKey::try_from(key).ok());
+    let known = all_served().find(|served| served.key == key).zip(ApiKey::try_from(key).ok());
     let (served, api) = known.ok_or_else(|| bad_request(format!("API key {key} is not served")))?;
     if !served.versions.contains(&version) {
         if api != ApiKey::ApiVersions {
@@ -161,6 +137,10 @@ pub fn start(broker: &Arc<Broker>, connection: &Arc<Connection>, mut frame: Byte
 }
 
 impl RequestContext {
+    fn decode<R: Decodable>(&self, mut body: Bytes) -> io::Result<R> {
+        R::decode(&mut body, self.version).map_err(bad_request)
+    }
+
     fn encode<R: Encodable + HeaderVersion>(&self, body: &R) -> io::Result<Response> {
         let mut response = Response::new(self.correlation_id, R::header_version(self.version) >= 1);
         body.encode(&mut response.bytes, self.version)
@@ -195,6 +175,6 @@ mod tests {
 
     #[test]
     fn every_served_request_is_guarded() {
-        assert!(SERVED.iter().all(|served| guard::knows(ApiKey::try_from(served.key).unwrap())));
+        assert!(all_served().all(|served| guard::knows(ApiKey::try_from(served.key).unwrap())));
     }
 }

@@ -15,9 +15,11 @@ use crate::error::ApiError;
 use crate::groups;
 use crate::partition::replication::{RaftReply, RaftRequest};
 use crate::partition::{Command, Outcome, WriteError};
+use crate::partition::{Marker, Permit};
 use crate::scaling::meter::Report;
 use crate::scaling::sample::{SampleRequest, SampledKey};
 use crate::scaling::scheduler::Overview;
+use crate::transactions::Enlistment;
 
 pub const PROTOCOL_VERSION: u16 = 1;
 
@@ -82,6 +84,13 @@ pub enum PeerRequest {
     /// Asked of the controller.
     Scaling(Uuid),
     Groups(groups::PeerRequest),
+    /// Asked of a transaction's coordinator.
+    Enlist(Enlistment),
+    /// Asked of a group's coordinator, about the offsets that a transaction gave it.
+    SettleOffsets {
+        group: String,
+        marker: Marker,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -100,6 +109,8 @@ pub enum PeerReply {
     WriteRate(u64),
     Scaling(Overview),
     Groups(groups::PeerReply),
+    /// The error is a Kafka error code.
+    Enlisted(Result<Permit, i16>),
 }
 
 impl PeerRequest {

@@ -133,6 +133,15 @@ async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) ->
         }
         PeerRequest::UnpinnedProducers(topic) => PeerReply::ClientIds(broker.unpinned.of(topic)),
         PeerRequest::Groups(request) => PeerReply::Groups(crate::groups::handle_peer_request(broker, request).await),
+        PeerRequest::Enlist(enlistment) => {
+            PeerReply::Enlisted(enlistment.carry_out(broker).await.map_err(|error| error.code()))
+        }
+        PeerRequest::SettleOffsets { group, marker } => {
+            if let Some(group) = broker.groups.shard_for(broker, &group).await.ok()?.group(&group) {
+                group.settle_offsets(marker).await.ok()?;
+            }
+            PeerReply::Done
+        }
         PeerRequest::SampleKeys(request) => PeerReply::Sample(sample::take(broker, request).await?),
         PeerRequest::Loads(topics) => PeerReply::Loads(meter::reports(broker, &topics)),
         PeerRequest::WriteRate => PeerReply::WriteRate(broker.write_rate.load(Ordering::Relaxed)),

@@ -201,3 +201,14 @@ pub async fn keep_up(broker: Arc<Broker>) {
         each.await;
     }
 }
+
+pub async fn expire_producers(broker: Arc<Broker>) {
+    let idle = broker.config.producer_id_expiration;
+    loop {
+        tokio::time::sleep(broker.config.producer_id_expiration_check_interval).await;
+        let replicas = futures_util::stream::iter(broker.replicas.all());
+        replicas
+            .for_each_concurrent(PARALLEL_FILE_WORK, |replica| async move { replica.expire_producers(idle).await })
+            .await;
+    }
+}

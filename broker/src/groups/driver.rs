@@ -144,7 +144,7 @@ impl Driver {
         if !state.membership.is_unused() {
             state.used_at = now;
         } else if now >= state.used_at + UNUSED_LIFETIME {
-            state.dead = self.group.store.commits(&self.group.name, None)?.is_empty();
+            state.dead = state.pending.is_empty() && self.group.store.commits(&self.group.name, None)?.is_empty();
             state.used_at = now;
         }
         Ok((!state.dead).then(|| state.membership.next_deadline().unwrap_or(state.used_at + UNUSED_LIFETIME)))

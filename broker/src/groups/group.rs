@@ -14,7 +14,9 @@ use super::consumer::{self, Assignment, Partitions, Subscription};
 use super::gate::{Gate, Reading};
 use super::member::{Answer, Generation, Ticket};
 use super::membership::{Member, Membership, Phase};
+use super::store::PendingCommit;
 use super::store::{self, Dated, Saved, Store, StoredGroup, StoredMember};
+use crate::cluster::catalog::LogId;
 use crate::cluster::catalog::{Catalog, Topic};
 use crate::codec;
 use crate::partition::TableChanges;
@@ -24,6 +26,8 @@ pub struct Group {
     pub store: Arc<Store>,
     /// Tells the group's driver to look at it again.
     pub wake: Notify,
+    /// Shared from asking for a transaction's permit until its offsets are pending, so that no marker comes between.
+    pub(super) enlisting: tokio::sync::RwLock<()>,
     state: Mutex<State>,
 }
 
@@ -31,6 +35,8 @@ pub struct State {
     pub membership: Membership,
     /// One for each dynamic topic that the group reads or has committed on.
     pub gates: BTreeMap<Uuid, Dated<Gate>>,
+    /// By partition and producer id.
+    pub pending: BTreeMap<(LogId, i64), PendingCommit>,
     /// Rows to write along with whatever else has changed.
     pub changes: TableChanges,
     last_write: Saved,
@@ -74,6 +80,7 @@ impl Group {
         let state = State {
             membership,
             gates,
+            pending: found.pending.into_iter().map(|each| ((each.log, each.permit.producer), each)).collect(),
             changes: Vec::new(),
             last_write: store::nothing_to_save(),
             dead: false,
@@ -82,7 +89,7 @@ impl Group {
             next_ticket: 0,
             stored,
         };
-        Self { name, store, wake: Notify::new(), state: Mutex::new(state) }
+        Self { name, store, wake: Notify::new(), enlisting: Default::default(), state: Mutex::new(state) }
     }
 
     /// Runs `step`, stores what it changed, and releases the answers that it gave once that is done.

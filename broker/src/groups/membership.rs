@@ -334,6 +334,15 @@ impl Membership {
         if self.phase == Phase::Syncing { Err(RebalanceInProgress) } else { Ok(()) }
     }
 
+    /// A producer need not say whose offsets it commits. If it does, the member must be of this generation.
+    pub fn allow_transactional_commit(&self, caller: Caller) -> Result<(), ResponseError> {
+        if caller.generation < 0 && caller.member.is_empty() && caller.instance.is_none() {
+            return Ok(());
+        }
+        self.identify(caller.member, caller.instance)?;
+        if caller.generation == self.generation.number { Ok(()) } else { Err(IllegalGeneration) }
+    }
+
     fn hear(&mut self, now: Instant, caller: Caller) -> Result<(), ResponseError> {
         self.identify(caller.member, caller.instance)?;
         if caller.generation != self.generation.number {

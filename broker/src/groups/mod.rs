@@ -15,9 +15,10 @@ pub mod member;
 mod membership;
 mod offsets;
 mod peer;
+mod pending;
 mod readers;
 mod shard;
-mod store;
+pub mod store;
 #[cfg(test)]
 mod tests;
 
@@ -37,6 +38,7 @@ use self::shard::Shard;
 pub use self::store::Commit;
 use crate::broker::Broker;
 use crate::cluster::catalog::{GROUP_SHARDS, LogId};
+use crate::transactions::Coordinator;
 
 /// How long a request waits for its shard to load before the client is told to try again.
 const LOAD_WAIT: Duration = Duration::from_secs(1);
@@ -77,6 +79,11 @@ impl Groups {
             return Err(ResponseError::InvalidGroupId);
         }
         self.shard(broker, shard_of(group)).await
+    }
+
+    /// The transactional ids that share a shard with its groups.
+    pub async fn transactions(&self, broker: &Broker, shard: i32) -> Result<Arc<Coordinator>, ResponseError> {
+        Ok(self.shard(broker, shard).await?.transactions.clone())
     }
 
     /// The group that a request from one of its members names.

@@ -29,6 +29,7 @@ impl Group {
                 gated |= topic.ranges.is_some();
             }
             for (log, value) in commits {
+                state.drop_pending(&self.name, log);
                 let dated = Dated { catalog_version: catalog.version, value };
                 state.changes.push((store::commit_key(&self.name, log), Some(codec::encode(&dated))));
             }

@@ -14,6 +14,7 @@ use super::membership::Phase;
 use super::store::{Store, StoredGroup};
 use crate::broker::Broker;
 use crate::cluster::catalog::LogId;
+use crate::transactions::Coordinator;
 
 const MAX_GROUPS: usize = 25_000;
 /// A replica does not announce that it has caught up, or that its quorum is back.
@@ -23,6 +24,7 @@ const RELOAD_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Shard {
     pub store: Arc<Store>,
+    pub transactions: Arc<Coordinator>,
     groups: Mutex<HashMap<String, Arc<Group>>>,
 }
 
@@ -76,12 +78,16 @@ impl Shard {
             store.write(Vec::new()).await?;
         }
         let reader = store.clone();
-        let found = tokio::task::spawn_blocking(move || Ok((reader.load()?, reader.catalog_version()?))).await;
-        let (found, catalog_version) = found.unwrap_or(Err(ResponseError::CoordinatorNotAvailable))?;
+        let found = tokio::task::spawn_blocking(move || {
+            Ok((reader.load()?, reader.transactions()?, reader.catalog_version()?))
+        })
+        .await;
+        let (found, transactions, catalog_version) = found.unwrap_or(Err(ResponseError::CoordinatorNotAvailable))?;
         // With an older catalog than the last coordinator's, this node would answer "no offset" for a new topic.
         // The wait is bounded because a catalog loaded from a snapshot can have a version that no other reaches.
         let _ = tokio::time::timeout(CATALOG_WAIT, broker.catalog_at(catalog_version)).await;
-        let shard = Arc::new(Self { store, groups: Mutex::default() });
+        let transactions = Coordinator::start(broker, store.clone(), transactions);
+        let shard = Arc::new(Self { store, transactions, groups: Mutex::default() });
         let mut groups = shard.groups.lock();
         groups.extend(found.into_iter().map(|(name, found)| (name.clone(), shard.start(broker, &name, Some(found)))));
         drop(groups);

@@ -6,6 +6,8 @@
 //! | `m`, group, member id                      | [`StoredMember`]       |
 //! | `r`, group, topic id                       | [`Dated`]<[`Reading`]> |
 //! | `o`, group, topic id, big-endian partition | [`Dated`]<[`Commit`]>  |
+//! | `p`, the same, and big-endian producer id  | [`PendingCommit`]      |
+//! | `x`, transactional id                      | [`Transaction`]        |
 //!
 //! A group's name is preceded by its length. New kinds of state take new letters.
 
@@ -27,12 +29,16 @@ use super::gate::Reading;
 use super::member::{Generation, Profile};
 use crate::cluster::catalog::{Catalog, LogId};
 use crate::codec;
+use crate::partition::Permit;
 use crate::partition::{Replica, TableChanges};
+use crate::transactions::Transaction;
 
 const GENERATION: u8 = b'g';
 const MEMBER: u8 = b'm';
 const READING: u8 = b'r';
 const COMMIT: u8 = b'o';
+const PENDING: u8 = b'p';
+const TRANSACTION: u8 = b'x';
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StoredMember {
@@ -61,6 +67,15 @@ pub struct StoredGroup {
     pub generation: Generation,
     pub members: BTreeMap<String, StoredMember>,
     pub readings: BTreeMap<Uuid, Dated<Reading>>,
+    pub pending: Vec<PendingCommit>,
+}
+
+/// A commit that takes effect if its transaction does.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PendingCommit {
+    pub log: LogId,
+    pub permit: Permit,
+    pub commit: Dated<Commit>,
 }
 
 fn key(kind: u8, group: &str, rest: &[u8]) -> Bytes {
@@ -81,6 +96,14 @@ pub fn reading_key(group: &str, topic: Uuid) -> Bytes {
 
 pub fn commit_key(group: &str, log: LogId) -> Bytes {
     key(COMMIT, group, &[&log.topic.as_bytes()[..], &log.partition.to_be_bytes()].concat())
+}
+
+pub fn pending_key(group: &str, log: LogId, producer: i64) -> Bytes {
+    key(PENDING, group, &[&log.topic.as_bytes()[..], &log.partition.to_be_bytes(), &producer.to_be_bytes()].concat())
+}
+
+pub fn transaction_key(id: &str) -> Bytes {
+    key(TRANSACTION, id, &[])
 }
 
 struct Row<T> {
@@ -175,8 +198,15 @@ impl Store {
                 let topic = Uuid::from_slice(&row.rest).map_err(io::Error::other)?;
                 groups.entry(row.group).or_default().readings.insert(topic, row.value);
             }
+            for row in self.rows(&[PENDING])? {
+                groups.entry(row.group).or_default().pending.push(row.value);
+            }
             Ok(groups)
         })
+    }
+
+    pub fn transactions(&self) -> Result<Vec<(String, Transaction)>, ResponseError> {
+        self.checked(|| Ok(self.rows(&[TRANSACTION])?.into_iter().map(|row| (row.group, row.value)).collect()))
     }
 
     /// The version of the newest catalog that any row was written from.
@@ -211,7 +241,7 @@ impl Store {
     pub fn keys_of(&self, group: &str) -> Result<Vec<Bytes>, ResponseError> {
         self.checked(|| {
             let mut keys = Vec::new();
-            for kind in [COMMIT, READING, MEMBER, GENERATION] {
+            for kind in [PENDING, COMMIT, READING, MEMBER, GENERATION] {
                 let rows = self.replica.table().scan(&key(kind, group, &[])).map_err(io::Error::other)?;
                 keys.extend(rows.into_iter().map(|(key, _)| key));
             }

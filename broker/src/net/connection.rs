@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::frames::FrameReader;
+use crate::api::FetchSession;
 use crate::api::{self, Pending};
 use crate::broker::Broker;
 use crate::groups::ConnectionReads;
@@ -42,6 +43,7 @@ pub struct Connection {
     pub routers: Mutex<HashMap<Uuid, Router>>,
     pub counted_reads: CountedReads,
     pub reads: ConnectionReads,
+    pub fetch_session: Mutex<Option<FetchSession>>,
 }
 
 pub async fn serve(broker: Arc<Broker>, mut socket: TcpStream) -> io::Result<()> {
@@ -65,6 +67,7 @@ async fn converse(broker: &Arc<Broker>, socket: &mut TcpStream, closing: impl Fu
         routers: Mutex::default(),
         counted_reads: CountedReads::default(),
         reads: ConnectionReads::default(),
+        fetch_session: Mutex::default(),
     });
     let (reader, writer) = socket.split();
     let mut reader = FrameReader::new(reader);

@@ -86,6 +86,13 @@ impl Walker<'_> {
                 fields.iter().try_for_each(|field| self.walk(field))?;
                 self.tagged_fields(fields)
             }
+            Shape::Nullable(shape) => {
+                if self.take()? == [1] {
+                    self.walk(shape)
+                } else {
+                    Ok(())
+                }
+            }
             Shape::Since(first, shape) if self.version >= first => self.walk(shape),
             Shape::Until(last, shape) if self.version <= last => self.walk(shape),
             Shape::Since(..) | Shape::Until(..) | Shape::Tagged { .. } => Ok(()),

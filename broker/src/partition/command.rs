@@ -6,6 +6,7 @@ use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
 use super::members::Members;
+use super::transactions::{Marker, Permit};
 use crate::error::ApiError;
 use crate::ranges::admission::PartOutcome;
 use crate::ranges::key::Space;
@@ -18,13 +19,14 @@ pub type TableChanges = Vec<(Bytes, Option<Bytes>)>;
 /// Proposed to a log's leader, beside the batches that it is about.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
-    /// Stores one batch of a static topic as it was sent.
-    Append,
+    /// Stores one batch of a static topic as it was sent. It has a permit if it is part of a transaction.
+    Append(Option<Permit>),
     /// Stores routed batches, if the partition's keys are still those of `generation`.
     Route {
         generation: u64,
         space: Space,
         parts: Vec<Part>,
+        permit: Option<Permit>,
     },
     /// Reads what the range holds of a stream. It goes through the log so as to report committed facts only.
     Survey {
@@ -43,6 +45,12 @@ pub enum Command {
     /// Moves the log start forward.
     Trim(Offset),
     Table(TableChanges),
+    /// May be repeated.
+    EndTransaction(Marker),
+    /// Forgets the producers that have been idle for this long.
+    ExpireProducers {
+        idle_ms: i64,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -90,6 +98,14 @@ pub enum Note {
     Open {
         generation: u64,
         streams: Streams,
+    },
+    Marker {
+        marker: Marker,
+        at_ms: i64,
+    },
+    ExpireProducers {
+        at_ms: i64,
+        idle_ms: i64,
     },
 }
 

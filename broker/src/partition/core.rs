@@ -52,6 +52,8 @@ struct VoteFile {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Watermarks {
     pub start: Offset,
+    /// No transaction is open below this.
+    pub stable: Offset,
     pub end: Offset,
 }
 

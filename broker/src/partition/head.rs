@@ -4,18 +4,24 @@
 //! order and only its result is stored. Leader, follower and restart then share [`Head::apply`]. A checkpoint holds a
 //! copy, from which a truncated log replays.
 
+use std::collections::BTreeMap;
 use std::io;
 
+use anabranch_storage::batch;
 use anabranch_storage::batch::Batch;
 use anabranch_storage::{Checkpoint, Entry, EntryId, Offset};
 use bytes::Bytes;
+use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
 use super::command::{Command, Note, Outcome};
 use super::intake;
 use super::members::Members;
 use super::producers::Producers;
+use super::transactions::{Marker, Transactions};
+use super::{ActiveProducer, Watermarks};
 use crate::codec::{decode, encode};
+use crate::error::ApiError;
 use crate::ranges::admission::Admission;
 use crate::ranges::streams::Streams;
 
@@ -41,6 +47,7 @@ pub struct Head {
     bytes_at_change: u64,
     producers: Producers,
     streams: Streams,
+    pub transactions: Transactions,
 }
 
 pub struct Decision {
@@ -59,6 +66,10 @@ impl Decision {
     }
 }
 
+fn out_of_turn(cause: &str) -> Decision {
+    Decision::unchanged(Outcome::Refused(ApiError::new(ResponseError::InvalidTxnState, cause)))
+}
+
 impl Head {
     pub fn restore(checkpoint: &Checkpoint) -> io::Result<Self> {
         if checkpoint.state.is_empty() { Ok(Self::default()) } else { decode(&checkpoint.state) }
@@ -67,8 +78,16 @@ impl Head {
     pub fn decide(&self, partition: i32, command: Command, batches: Vec<Batch>, now_ms: i64) -> Decision {
         use std::cmp::Ordering::{Equal, Greater, Less};
         match command {
-            Command::Append if self.generation > 0 || batches.len() != 1 => Decision::unchanged(Outcome::Moved),
-            Command::Append => match self.producers.check(&batches[0]) {
+            Command::Append(Some(permit)) | Command::Route { permit: Some(permit), .. }
+                if !self.transactions.honours(permit) =>
+            {
+                out_of_turn("the batch came after its transaction had ended")
+            }
+            Command::Append(_) if self.generation > 0 || batches.len() != 1 => Decision::unchanged(Outcome::Moved),
+            Command::Append(None) if self.transactions.open_since(batches[0].producer_id()).is_some() => {
+                out_of_turn("the producer has a transaction open, and the batch is not part of it")
+            }
+            Command::Append(_) => match self.producers.check(&batches[0]) {
                 Ok(None) => Decision { note: Bytes::new(), batches, outcome: Outcome::Appended(self.next_offset) },
                 Ok(Some(original)) => Decision::unchanged(Outcome::Appended(original)),
                 Err(error) => Decision::unchanged(Outcome::Refused(error)),
@@ -105,6 +124,25 @@ impl Head {
             },
             Command::Trim(offset) => Decision::noted(&Note::Trim(offset.min(self.next_offset)), Outcome::Done),
             Command::Table(changes) => Decision::noted(&Note::Table(changes), Outcome::Done),
+            Command::EndTransaction(marker) => self.end_transaction(marker, now_ms),
+            Command::ExpireProducers { idle_ms } => {
+                Decision::noted(&Note::ExpireProducers { at_ms: now_ms, idle_ms }, Outcome::Done)
+            }
+        }
+    }
+
+    fn end_transaction(&self, marker: Marker, now_ms: i64) -> Decision {
+        let Marker { ends, epoch, commits, coordinator_epoch } = marker;
+        if !self.transactions.honours(ends) {
+            return Decision::unchanged(Outcome::Done);
+        }
+        // Kafka marks every partition that was named. A range that stored nothing may be sealed or free, and stays as it is.
+        let is_shown =
+            self.transactions.open_since(ends.producer).is_some() || (self.generation == 0 && self.streams.is_empty());
+        let batch = is_shown.then(|| batch::marker(ends.producer, epoch, commits, coordinator_epoch, now_ms));
+        Decision {
+            batches: batch.into_iter().collect(),
+            ..Decision::noted(&Note::Marker { marker, at_ms: now_ms }, Outcome::Done)
         }
     }
 
@@ -117,7 +155,10 @@ impl Head {
             None => entry.batches.iter().for_each(|batch| self.producers.record(batch, self.next_offset)),
             Some(Note::Nothing | Note::Table(_)) => {}
             Some(Note::Members(members)) => self.memberships.push((entry.id, members)),
-            Some(Note::Trim(offset)) => self.log_start = self.log_start.max(offset),
+            Some(Note::Trim(offset)) => {
+                self.log_start = self.log_start.max(offset);
+                self.transactions.forget_aborted_before(self.log_start);
+            }
             Some(Note::Routed { at_ms, receipts }) => {
                 for (stamp, receipt) in receipts {
                     self.streams.entry(stamp.stream).record(&stamp, receipt, at_ms);
@@ -128,11 +169,52 @@ impl Head {
                 self.change(generation);
                 (self.streams, self.producers) = (streams, Producers::default());
             }
+            Some(Note::Marker { marker, at_ms }) => {
+                self.transactions.end(&marker, self.next_offset, at_ms);
+                if !entry.batches.is_empty() && self.streams.is_empty() {
+                    self.producers.note_marker(marker.ends.producer, marker.epoch, at_ms);
+                }
+            }
+            Some(Note::ExpireProducers { at_ms, idle_ms }) => {
+                let is_busy = |producer| self.transactions.open_since(producer).is_some();
+                self.producers.expire(at_ms, idle_ms, is_busy);
+                self.streams.expire(at_ms - idle_ms, is_busy);
+                self.transactions.expire(at_ms - idle_ms);
+            }
         }
-        self.next_offset += entry.batches.iter().map(|batch| Offset::from(batch.record_count())).sum::<Offset>();
-        self.bytes += entry.batches.iter().map(|batch| batch.bytes().len() as u64).sum::<u64>();
+        for batch in &entry.batches {
+            if batch.is_transactional() && !batch.is_control() {
+                self.transactions.note_write(batch.producer_id(), self.next_offset);
+            }
+            self.next_offset += Offset::from(batch.offset_count());
+            self.bytes += batch.bytes().len() as u64;
+        }
         self.last = Some(entry.id);
         Ok(())
+    }
+
+    pub fn watermarks(&self) -> Watermarks {
+        let (start, end) = (self.log_start, self.next_offset);
+        Watermarks { start, stable: self.transactions.first_open().map_or(end, |first| first.max(start)), end }
+    }
+
+    /// Whether expiring producers now would change anything.
+    pub fn has_producers_to_expire(&self, now_ms: i64, idle_ms: i64) -> bool {
+        let before_ms = now_ms - idle_ms;
+        self.producers.needs_expiry(before_ms)
+            || self.streams.has_expired(before_ms)
+            || self.transactions.has_expired(before_ms)
+    }
+
+    pub fn active_producers(&self) -> Vec<ActiveProducer> {
+        let newest: BTreeMap<i64, ActiveProducer> =
+            self.producers.active().chain(self.streams.active()).map(|each| (each.id, each)).collect();
+        let with_transaction = |producer: ActiveProducer| ActiveProducer {
+            open_since: self.transactions.open_since(producer.id),
+            coordinator_epoch: self.transactions.coordinator_epoch(producer.id),
+            ..producer
+        };
+        newest.into_values().map(with_transaction).collect()
     }
 
     fn change(&mut self, generation: u64) {

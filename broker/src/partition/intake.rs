@@ -27,9 +27,6 @@ fn check_size(config: &TopicConfig, bytes: &Bytes) -> Result<(), ApiError> {
 }
 
 fn accept(config: &TopicConfig, batch: Batch, now_ms: i64) -> Result<Batch, ApiError> {
-    if batch.is_transactional() {
-        return Err(ApiError::new(ResponseError::InvalidRecord, "transactions are not supported"));
-    }
     if batch.producer_id() >= 0 && (batch.base_sequence() < 0 || batch.producer_epoch() < 0) {
         return Err(ApiError::new(
             ResponseError::InvalidRecord,

@@ -6,12 +6,13 @@ use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 use std::time::Instant;
 
+use anabranch_storage::Batch;
 use anabranch_storage::Entry;
 use openraft::storage::{IOFlushed, RaftLogReader, RaftLogStorage};
 use openraft::type_config::alias::VoteOf;
 use openraft::{EntryPayload, LogState};
 
-use super::core::{Core, State, Unapplied, Watermarks, replay};
+use super::core::{Core, State, Unapplied, replay};
 use super::raft::{self, RaftEntry, RaftLogId, Types, Vote};
 use super::upkeep;
 use crate::clock::now_ms;
@@ -45,7 +46,7 @@ impl LogStore {
                 let _ = reply.send(outcome);
             }
             state.head.apply(&entry)?;
-            let watermarks = Watermarks { start: state.head.log_start, end: state.head.next_offset };
+            let watermarks = state.head.watermarks();
             state.unapplied.push_back(Unapplied { entry: entry.clone(), watermarks, reply });
             written.push(entry);
         }
@@ -54,8 +55,9 @@ impl LogStore {
             let core = self.0.clone();
             tokio::spawn(async move { core.keep_house(Core::checkpoint).await });
         }
-        // Cuts, membership and the like are synced whatever the durability: other logs build on them.
-        state.must_sync |= state.synced_writes || written.iter().any(|entry| entry.batches.is_empty());
+        // Cuts, membership, markers and the like are synced whatever the durability: other logs build on them.
+        state.must_sync |=
+            state.synced_writes || written.iter().any(|entry| entry.batches.first().is_none_or(Batch::is_control));
         if state.must_sync || state.syncing {
             state.unsynced = Some(flushed);
             if !std::mem::replace(&mut state.syncing, true) {

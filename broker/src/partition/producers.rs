@@ -31,6 +31,21 @@ impl Recent {
 struct Producer {
     epoch: i16,
     recent: VecDeque<Recent>,
+    /// By the producer's own clock, so it decides nothing.
+    last_timestamp: i64,
+    /// When the first expiry after its last batch took place.
+    idle_since_ms: Option<i64>,
+}
+
+/// What DescribeProducers shows.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ActiveProducer {
+    pub id: i64,
+    pub epoch: i16,
+    pub last_sequence: Option<i32>,
+    pub last_timestamp: i64,
+    pub open_since: Option<Offset>,
+    pub coordinator_epoch: Option<i32>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -74,17 +89,46 @@ impl Producers {
         }
     }
 
+    pub fn active(&self) -> impl Iterator<Item = ActiveProducer> {
+        self.0.iter().map(|(id, producer)| ActiveProducer {
+            id: *id,
+            epoch: producer.epoch,
+            last_sequence: producer.recent.back().map(|last| last.next_sequence().wrapping_sub(1) & i32::MAX),
+            last_timestamp: producer.last_timestamp,
+            ..ActiveProducer::default()
+        })
+    }
+
+    pub fn needs_expiry(&self, before_ms: i64) -> bool {
+        self.0.values().any(|producer| producer.idle_since_ms.is_none_or(|since| since < before_ms))
+    }
+
+    pub fn expire(&mut self, now_ms: i64, idle_ms: i64, is_busy: impl Fn(i64) -> bool) {
+        self.0.retain(|id, producer| *producer.idle_since_ms.get_or_insert(now_ms) >= now_ms - idle_ms || is_busy(*id));
+    }
+
+    /// A marker with a newer epoch fences the batches of older ones.
+    pub fn note_marker(&mut self, id: i64, epoch: i16, now_ms: i64) {
+        self.heard(id, epoch, now_ms);
+    }
+
+    fn heard(&mut self, id: i64, epoch: i16, timestamp: i64) -> &mut Producer {
+        if self.0.len() >= MAX_PRODUCERS && !self.0.contains_key(&id) {
+            super::forget_oldest_tenth(&mut self.0, |producer| producer.recent.back().map_or(0, |last| last.offset));
+        }
+        let producer = self.0.entry(id).or_default();
+        if producer.epoch < epoch {
+            *producer = Producer { epoch, ..Producer::default() };
+        }
+        (producer.last_timestamp, producer.idle_since_ms) = (timestamp, None);
+        producer
+    }
+
     pub fn record(&mut self, batch: &Batch, offset: Offset) {
         if batch.producer_id() < 0 {
             return;
         }
-        if self.0.len() >= MAX_PRODUCERS && !self.0.contains_key(&batch.producer_id()) {
-            super::forget_oldest_tenth(&mut self.0, |producer| producer.recent.back().map_or(0, |last| last.offset));
-        }
-        let producer = self.0.entry(batch.producer_id()).or_default();
-        if producer.epoch != batch.producer_epoch() {
-            *producer = Producer { epoch: batch.producer_epoch(), recent: VecDeque::new() };
-        }
+        let producer = self.heard(batch.producer_id(), batch.producer_epoch(), batch.max_timestamp());
         if producer.recent.len() == BATCHES_KEPT {
             producer.recent.pop_front();
         }

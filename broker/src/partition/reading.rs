@@ -1,11 +1,15 @@
 //! What readers see of a replica: its committed records, and lookups by time and by epoch.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use anabranch_storage::Batch;
 use anabranch_storage::{ColdSpan, Offset, Slice, StorageError, TimedOffset};
 use kafka_protocol::ResponseError;
 use tokio::sync::Notify;
 
+use super::ActiveProducer;
+use super::transactions::Aborted;
 use super::{Replica, Watermarks};
 use crate::scaling::meter::Report;
 
@@ -14,6 +18,28 @@ pub struct Fetched {
     /// The offset after the last record in `records`.
     pub next_offset: Offset,
     pub watermarks: Watermarks,
+    /// Those that overlap `records`, for a reader of committed records.
+    pub aborted: Vec<Aborted>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Isolation {
+    Uncommitted,
+    Committed,
+}
+
+impl Isolation {
+    pub fn of_level(level: i8) -> Self {
+        if level == 1 { Self::Committed } else { Self::Uncommitted }
+    }
+
+    /// Where the log ends for such a reader.
+    pub fn end(self, watermarks: Watermarks) -> Offset {
+        match self {
+            Self::Uncommitted => watermarks.end,
+            Self::Committed => watermarks.stable,
+        }
+    }
 }
 
 impl Replica {
@@ -32,25 +58,61 @@ impl Replica {
         self.core.state.lock().log.cold_span(from, max_bytes)
     }
 
-    pub fn read(&self, from: Offset, max_bytes: usize, at_least_one: bool) -> Result<Fetched, ResponseError> {
+    pub fn read(
+        &self,
+        from: Offset,
+        max_bytes: usize,
+        at_least_one: bool,
+        isolation: Isolation,
+    ) -> Result<Fetched, ResponseError> {
         let state = self.core.state.lock();
         let watermarks = state.watermarks;
         if !(watermarks.start..=state.head.next_offset).contains(&from) {
             return Err(ResponseError::OffsetOutOfRange);
         }
-        if from >= watermarks.end || (max_bytes == 0 && !at_least_one) {
-            return Ok(Fetched { records: Slice::Empty, next_offset: from, watermarks });
+        if from >= isolation.end(watermarks) || (max_bytes == 0 && !at_least_one) {
+            return Ok(Fetched { records: Slice::Empty, next_offset: from, watermarks, aborted: Vec::new() });
         }
-        let read = state.log.read(from, watermarks.end, max_bytes, at_least_one);
+        let read = state.log.read(from, isolation.end(watermarks), max_bytes, at_least_one);
+        let aborted = match read {
+            Ok((_, next)) if isolation == Isolation::Committed && next > from => {
+                state.head.transactions.aborted_within(from..next)
+            }
+            _ => Vec::new(),
+        };
         drop(state);
         let (records, next_offset) = read.map_err(|error| self.unreadable(error))?;
-        Ok(Fetched { records, next_offset, watermarks })
+        Ok(Fetched { records, next_offset, watermarks, aborted })
+    }
+
+    /// The first offset within `offsets` that an application may yet be handed: not a marker, and neither aborted nor
+    /// deleted. Blocks on the disk.
+    pub fn first_deliverable(&self, offsets: Range<Offset>) -> Result<Option<Offset>, ResponseError> {
+        let state = self.core.state.lock();
+        // An abort counts only once it is committed.
+        let is_aborted = |batch: &Batch, offset| {
+            batch.is_transactional()
+                && offset < state.watermarks.stable
+                && state.head.transactions.is_aborted(batch.producer_id(), offset)
+        };
+        let offsets = offsets.start.max(state.watermarks.start)..offsets.end;
+        let found = state.log.find_first(offsets, |batch, offset| !batch.is_control() && !is_aborted(batch, offset));
+        drop(state);
+        found.map_err(|error| self.unreadable(error))
+    }
+
+    pub fn active_producers(&self) -> Vec<ActiveProducer> {
+        self.core.state.lock().head.active_producers()
     }
 
     /// The first record at or after `timestamp`, or with `None` the one with the highest.
-    pub fn find_time(&self, timestamp: Option<i64>) -> Result<Option<TimedOffset>, ResponseError> {
+    pub fn find_time(
+        &self,
+        timestamp: Option<i64>,
+        isolation: Isolation,
+    ) -> Result<Option<TimedOffset>, ResponseError> {
         let state = self.core.state.lock();
-        let offsets = state.watermarks.start..state.watermarks.end;
+        let offsets = state.watermarks.start..isolation.end(state.watermarks);
         let found = match timestamp {
             Some(timestamp) => state.log.find_time(timestamp, offsets),
             None => state.log.find_max_time(offsets),

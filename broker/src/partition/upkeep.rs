@@ -73,6 +73,15 @@ impl Replica {
         Ok(())
     }
 
+    /// The leader does it through the log, so all replicas forget the same producers.
+    pub async fn expire_producers(&self, idle: Duration) {
+        let idle_ms = idle.as_millis() as i64;
+        if self.leading_term().is_some() && self.core.state.lock().head.has_producers_to_expire(now_ms(), idle_ms) {
+            let expiry = self.propose(Command::ExpireProducers { idle_ms }, Vec::new());
+            let _ = tokio::time::timeout(Duration::from_secs(1), expiry).await;
+        }
+    }
+
     async fn shorten_table_log(&self) -> io::Result<()> {
         let limit = if crate::hooks::is_on("short-table-logs") { 1024 } else { TABLE_LOG_BYTES };
         if self.core.state.lock().log.active_bytes() >= limit {

@@ -99,7 +99,7 @@ impl Admission<'_> {
         if rebuilt.is_some() || !except.is_empty() {
             let records = batch.open()?;
             let builder = rebuilt.get_or_insert_with(|| {
-                let mut builder = BatchBuilder::new(batch.codec());
+                let mut builder = BatchBuilder::like(batch);
                 records.iter().take(span.start).for_each(|record| builder.push(&record));
                 builder
             });

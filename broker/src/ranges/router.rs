@@ -27,7 +27,9 @@ use super::streams::{Position, Stamp, StreamId, complete_position};
 use crate::broker::Broker;
 use crate::cluster::catalog::{LogId, Topic};
 use crate::error::ApiError;
+use crate::partition::Permit;
 use crate::partition::{Command, Outcome, Stored, WriteError, intake};
+use crate::transactions::Writer;
 
 /// A round takes no further request once it holds this much.
 const ROUND_BYTES: usize = 4 * 1024 * 1024;
@@ -40,6 +42,8 @@ pub type Routed = Vec<Result<Stored, ApiError>>;
 struct Job {
     batches: Vec<(i32, Bytes)>,
     deadline: Instant,
+    /// A request of a transaction has its connection, and so its round, to itself.
+    writer: Option<Writer>,
     reply: oneshot::Sender<Routed>,
 }
 
@@ -50,13 +54,18 @@ pub struct Router(mpsc::UnboundedSender<Job>);
 impl Router {
     pub fn start(broker: Arc<Broker>, topic: Uuid) -> Self {
         let (sender, jobs) = mpsc::unbounded_channel();
-        tokio::spawn(Rounds { broker, topic, sequencer: Sequencer::default(), started_ms: 0 }.run(jobs));
+        tokio::spawn(Rounds { broker, topic, sequencer: Sequencer::default(), started_ms: 0, writer: None }.run(jobs));
         Self(sender)
     }
 
-    pub fn submit(&self, batches: Vec<(i32, Bytes)>, deadline: Instant) -> oneshot::Receiver<Routed> {
+    pub fn submit(
+        &self,
+        batches: Vec<(i32, Bytes)>,
+        deadline: Instant,
+        writer: Option<Writer>,
+    ) -> oneshot::Receiver<Routed> {
         let (reply, routed) = oneshot::channel();
-        let _ = self.0.send(Job { batches, deadline, reply });
+        let _ = self.0.send(Job { batches, deadline, writer, reply });
         routed
     }
 }
@@ -83,11 +92,14 @@ struct Rounds {
     sequencer: Sequencer,
     /// When the present round began: the append time of all its batches.
     started_ms: i64,
+    /// Of the present round.
+    writer: Option<Writer>,
 }
 
 impl Rounds {
     async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Job>) {
-        while let Some(first) = queue.recv().await {
+        while let Some(mut first) = queue.recv().await {
+            self.writer = first.writer.take();
             let size = |job: &Job| job.batches.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
             let (mut bytes, deadline) = (size(&first), first.deadline);
             let mut jobs = vec![first];
@@ -200,15 +212,25 @@ impl Rounds {
         deadline: Instant,
     ) -> Vec<usize> {
         let map = map_of(topic);
+        let writes = splitter.finish();
+        let owners = writes.keys().map(|owner| topic.log(map.active()[*owner].partition));
+        let permit = match self.enlist(topic, slots, owners.collect()).await {
+            Ok(permit) => permit,
+            Err(error) => {
+                let sources = writes.into_values().flat_map(|write| write.sources);
+                sources.for_each(|number| slots[number] = Err(error.clone()));
+                return Vec::new();
+            }
+        };
         let mut attempts = Vec::new();
-        for (owner, mut write) in splitter.finish() {
+        for (owner, mut write) in writes {
             let owner = &map.active()[owner];
             if topic.config.log_append_time {
                 write.batches =
                     write.batches.into_iter().map(|batch| batch.with_append_time(self.started_ms)).collect();
             }
             let sizes: Vec<u32> = write.parts.iter().map(|part| part.records).collect();
-            let command = Command::Route { generation: owner.changed, space: map.space, parts: write.parts };
+            let command = Command::Route { generation: owner.changed, space: map.space, parts: write.parts, permit };
             let outcome = self.broker.propose(topic.log(owner.partition), command, write.batches);
             attempts.push((owner, write.sources, sizes, outcome));
         }
@@ -251,6 +273,13 @@ impl Rounds {
             unstored.drain(..).for_each(|number| slots[number] = Err(WriteError::Uncertain.into()));
         }
         unstored
+    }
+
+    /// The producer named the partitions that it addressed, but it is the keys' `owners` that will need markers.
+    async fn enlist(&self, topic: &Topic, slots: &Slots, owners: Vec<LogId>) -> Result<Option<Permit>, ApiError> {
+        let Some(writer) = self.writer.as_ref().filter(|_| !owners.is_empty()) else { return Ok(None) };
+        let named = slots.iter().flatten().map(|item| topic.log(item.ingress)).collect();
+        writer.enlist_for_produce(&self.broker, named, owners).await.map(Some)
     }
 
     fn settle(&mut self, slot: &mut Result<Item, ApiError>, partition: i32, records: u32, outcome: PartOutcome) {

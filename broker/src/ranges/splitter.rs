@@ -77,16 +77,16 @@ impl<'a> Splitter<'a> {
             write.batches.push(source.batch.clone());
             return;
         }
-        let codec = source.batch.codec();
+
         for (record, owner) in source.records.iter().zip(&self.owners) {
             let Some(write) = owner.map(|owner| &mut self.writes[owner]) else { continue };
             if write.sources.last() != Some(&source.number) {
-                if write.building.as_ref().is_some_and(|batch| batch.codec() != codec) {
+                if write.building.as_ref().is_some_and(|batch| !batch.is_like(source.batch)) {
                     write.finish_batch();
                 }
                 write.begin_part(source, 0);
             }
-            write.building.get_or_insert_with(|| BatchBuilder::new(codec)).push(&record);
+            write.building.get_or_insert_with(|| BatchBuilder::like(source.batch)).push(&record);
             write.parts.last_mut().expect("a part was begun").records += 1;
         }
         // At once, so that a request of highly compressed batches is never held inflated as a whole.

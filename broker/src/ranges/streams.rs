@@ -10,6 +10,7 @@ use anabranch_storage::Offset;
 use serde::{Deserialize, Serialize};
 
 use super::key::KeyRange;
+use crate::partition::ActiveProducer;
 
 /// Past this many streams a range forgets the least recently written tenth.
 const MAX_STREAMS: usize = 65_536;
@@ -144,6 +145,28 @@ pub struct Streams(BTreeMap<StreamId, Stream>);
 impl Streams {
     pub fn get(&self, id: StreamId) -> Option<&Stream> {
         self.0.get(&id)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// One for each stream, so a producer may come several times.
+    pub fn active(&self) -> impl Iterator<Item = ActiveProducer> {
+        self.0.iter().map(|(id, stream)| ActiveProducer {
+            id: id.producer,
+            epoch: stream.epoch,
+            last_timestamp: stream.written_ms,
+            ..ActiveProducer::default()
+        })
+    }
+
+    pub fn has_expired(&self, before_ms: i64) -> bool {
+        self.0.values().any(|stream| stream.written_ms < before_ms)
+    }
+
+    pub fn expire(&mut self, before_ms: i64, is_busy: impl Fn(i64) -> bool) {
+        self.0.retain(|id, stream| stream.written_ms >= before_ms || is_busy(id.producer));
     }
 
     pub fn entry(&mut self, id: StreamId) -> &mut Stream {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::broker::Broker;
 use crate::cluster::catalog::LogId;
 use crate::cluster::messages::{PeerReply, PeerRequest};
+use crate::partition::Isolation;
 use crate::partition::Replica;
 use crate::ranges::key::{MAX_BOUNDARY_BYTES, Space};
 
@@ -54,17 +55,18 @@ fn read(replica: &Replica, request: SampleRequest) -> Option<Vec<SampledKey>> {
     let stored = (watermarks.end - watermarks.start) as u64;
     let window = request.records.min(replica.growth().records).min(stored) as Offset;
     let batch_at = |offset| {
-        let fetched = replica.read(offset, 0, true).ok()?;
+        let fetched = replica.read(offset, 0, true, Isolation::Uncommitted).ok()?;
         Some((Batch::from_stored(fetched.records.to_bytes().ok()?).ok()?, fetched.next_offset))
     };
     if window == 0 {
         return Some(Vec::new());
     }
-    let (newest, _) = batch_at(watermarks.end - 1)?;
+    let mut latest = (1..=window.min(MIN_PROBES as Offset)).filter_map(|back| batch_at(watermarks.end - back));
+    let (newest, _) = latest.find(|(batch, _)| !batch.is_control()).or_else(|| batch_at(watermarks.end - 1))?;
     let inflated: usize = newest.open().ok()?.iter().map(|record| record.size()).sum();
     let affordable = (READ_BYTES / inflated.max(1)).clamp(MIN_PROBES, MAX_KEYS);
     // Batches of one record are probed once per key wanted; larger ones give several keys each.
-    let probes = affordable.min(MAX_PROBES.max(MAX_KEYS / newest.record_count() as usize)).min(window as usize);
+    let probes = affordable.min(MAX_PROBES.max(MAX_KEYS / newest.record_count().max(1) as usize)).min(window as usize);
     let keys_per_probe = MAX_KEYS / probes;
     let places: Vec<Offset> =
         (0..probes as Offset).map(|nth| watermarks.end - window + nth * window / probes as Offset).collect();
@@ -77,7 +79,7 @@ fn read(replica: &Replica, request: SampleRequest) -> Option<Vec<SampledKey>> {
         places = &places[hits..];
         // A batch stands for as many keys as probes fell into it, whatever its size.
         let records = batch.open().ok()?;
-        let all: Vec<Option<&[u8]>> = records.iter().map(|record| record.key).collect();
+        let all: Vec<Option<&[u8]>> = records.iter().filter(|_| !batch.is_control()).map(|record| record.key).collect();
         let (wanted, shift) = (hits * keys_per_probe.min(window as usize / probes), random.usize(..all.len().max(1)));
         keys.extend(
             (0..wanted)

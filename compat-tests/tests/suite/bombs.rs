@@ -155,6 +155,68 @@ fn inflate_group_requests(target: &mut Target<'_>) {
     });
     target.inflate(|a, _| DescribeGroupsRequest::default().with_groups(a.plain()));
     target.inflate(|a, _| DeleteGroupsRequest::default().with_groups_names(a.plain()));
+    target.inflate(|a, _| {
+        let owned = consumer_group_heartbeat_request::TopicPartitions::default().with_partitions(a.plain());
+        let request = ConsumerGroupHeartbeatRequest::default().with_subscribed_topic_names(Some(a.plain()));
+        request.with_topic_partitions(Some(a.of(owned)))
+    });
+    target.inflate(|a, _| ConsumerGroupDescribeRequest::default().with_group_ids(a.plain()));
+    target.inflate(|a, _| {
+        let topic = offset_delete_request::OffsetDeleteRequestTopic::default().with_partitions(a.plain());
+        OffsetDeleteRequest::default().with_topics(a.of(topic))
+    });
+}
+
+fn inflate_partition_admin_requests(target: &mut Target<'_>) {
+    target.inflate(|a, _| {
+        let topic = delete_records_request::DeleteRecordsTopic::default().with_partitions(a.plain());
+        DeleteRecordsRequest::default().with_topics(a.of(topic))
+    });
+    target.inflate(|a, _| DescribeTopicPartitionsRequest::default().with_topics(a.plain()));
+    target.inflate(|a, _| {
+        let topic = describe_log_dirs_request::DescribableLogDirTopic::default().with_partitions(a.plain());
+        DescribeLogDirsRequest::default().with_topics(Some(a.of(topic)))
+    });
+    target.inflate(|a, _| {
+        let topic = elect_leaders_request::TopicPartitions::default().with_partitions(a.plain());
+        ElectLeadersRequest::default().with_topic_partitions(Some(a.of(topic)))
+    });
+    target.inflate(|a, _| {
+        use alter_partition_reassignments_request::*;
+        let partition = ReassignablePartition::default().with_replicas(Some(a.plain()));
+        AlterPartitionReassignmentsRequest::default()
+            .with_topics(a.of(ReassignableTopic::default().with_partitions(a.of(partition))))
+    });
+    target.inflate(|a, _| {
+        let topic = list_partition_reassignments_request::ListPartitionReassignmentsTopics::default();
+        ListPartitionReassignmentsRequest::default().with_topics(Some(a.of(topic.with_partition_indexes(a.plain()))))
+    });
+}
+
+fn inflate_transaction_requests(target: &mut Target<'_>) {
+    target.inflate(|a, version| {
+        use add_partitions_to_txn_request::*;
+        let topics = a.of(AddPartitionsToTxnTopic::default().with_partitions(a.plain()));
+        if version < 4 {
+            return AddPartitionsToTxnRequest::default().with_v3_and_below_topics(topics);
+        }
+        AddPartitionsToTxnRequest::default()
+            .with_transactions(a.of(AddPartitionsToTxnTransaction::default().with_topics(topics)))
+    });
+    target.inflate(|_, _| AddOffsetsToTxnRequest::default());
+    target.inflate(|_, _| EndTxnRequest::default());
+    target.inflate(|a, _| {
+        let topic = txn_offset_commit_request::TxnOffsetCommitRequestTopic::default().with_partitions(a.plain());
+        TxnOffsetCommitRequest::default().with_topics(a.of(topic))
+    });
+    target.inflate(|a, _| {
+        let topic = describe_producers_request::TopicRequest::default().with_partition_indexes(a.plain());
+        DescribeProducersRequest::default().with_topics(a.of(topic))
+    });
+    target.inflate(|a, _| DescribeTransactionsRequest::default().with_transactional_ids(a.plain()));
+    target.inflate(|a, _| {
+        ListTransactionsRequest::default().with_state_filters(a.plain()).with_producer_id_filters(a.plain())
+    });
 }
 
 fn inflate_every_array(broker: &Broker) {
@@ -165,6 +227,8 @@ fn inflate_every_array(broker: &Broker) {
     inflate_data_requests(&mut target);
     inflate_admin_requests(&mut target);
     inflate_group_requests(&mut target);
+    inflate_partition_admin_requests(&mut target);
+    inflate_transaction_requests(&mut target);
     target.advertised.retain(|api| ApiKey::try_from(api.api_key).is_ok());
     assert_eq!(target.advertised, [], "these requests need a sample");
     assert!(target.bomb_count > 500);

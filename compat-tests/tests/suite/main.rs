@@ -1,8 +1,12 @@
 //! Every black-box test, in one binary because linking is slow. One module per subject.
 
+mod admin;
 mod bombs;
 mod cli;
+mod clients;
 mod cluster;
+mod compaction;
+mod consumer_groups;
 mod dynamic;
 mod faults;
 mod protocol;

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use crc_fast::crc32_iscsi;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-pub use builder::{BatchBuilder, build};
+pub use builder::{BatchBuilder, build, marker};
 pub use codec::Codec;
 pub use records::{Record, Records};
 
@@ -164,6 +164,16 @@ impl Batch {
         self.attributes() & TRANSACTIONAL != 0
     }
 
+    /// The producer id and epoch of a batch that is part of a transaction, or ends one.
+    pub fn transaction(&self) -> Option<(i64, i16)> {
+        transaction_of_header(&self.bytes)
+    }
+
+    /// Whether it is a transaction's marker, which consumers do not hand to the application.
+    pub fn is_control(&self) -> bool {
+        self.attributes() & CONTROL != 0
+    }
+
     pub fn max_timestamp(&self) -> i64 {
         i64::from_be_bytes(field(&self.bytes, MAX_TIMESTAMP_AT))
     }
@@ -173,7 +183,7 @@ impl Batch {
     }
 
     /// How many offsets the batch takes up in a log.
-    pub(crate) fn offset_count(&self) -> u32 {
+    pub fn offset_count(&self) -> u32 {
         self.last_offset_delta() as u32 + 1
     }
 
@@ -192,6 +202,14 @@ impl Batch {
     fn body(&self) -> &[u8] {
         &self.bytes[HEADER_BYTES..]
     }
+}
+
+/// [`Batch::transaction`], before anything about the batch has been checked.
+pub fn transaction_of_header(batch: &[u8]) -> Option<(i64, i16)> {
+    let header = batch.get(..HEADER_BYTES).filter(|header| header[MAGIC_AT] == MAGIC)?;
+    let producer = i64::from_be_bytes(field(header, PRODUCER_ID_AT));
+    let epoch = i16::from_be_bytes(field(header, PRODUCER_EPOCH_AT));
+    (u16::from_be_bytes(field(header, ATTRIBUTES_AT)) & TRANSACTIONAL != 0).then_some((producer, epoch))
 }
 
 impl fmt::Debug for Batch {

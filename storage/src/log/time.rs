@@ -1,10 +1,11 @@
-//! Finding records by timestamp.
+//! Finding records: by timestamp, or the first of a stretch.
 
 use std::ops::Range;
 
 use super::Log;
 use super::segment::Segment;
 use super::walker::{Frame, Walker};
+use crate::Batch;
 use crate::error::Result;
 use crate::{DiskFile, Offset, Records};
 
@@ -45,6 +46,26 @@ impl Log {
             }
         }
         if highest < 0 { Ok(None) } else { self.find_time(highest, offsets) }
+    }
+
+    /// The first record within `offsets` of a batch that `counts`, which is given the batch and its base offset.
+    pub fn find_first(
+        &self,
+        offsets: Range<Offset>,
+        counts: impl Fn(&Batch, Offset) -> bool,
+    ) -> Result<Option<Offset>> {
+        for segment in self.overlapping(&offsets) {
+            let file = self.file_of(segment)?;
+            let mut walker = segment.walk(&*file, segment.last_mark(|mark| mark.offset <= offsets.start));
+            while let Some((frame, _)) = next_batch(&mut walker, &offsets)? {
+                if counts(&walker.batch(&frame)?, frame.before.offset)
+                    && let Some(found) = within(&open(&mut walker, &frame)?, &frame, &offsets).next()
+                {
+                    return Ok(Some(found.offset));
+                }
+            }
+        }
+        Ok(None)
     }
 
     fn overlapping(&self, offsets: &Range<Offset>) -> impl DoubleEndedIterator<Item = &Segment> {

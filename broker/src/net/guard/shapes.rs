@@ -3,7 +3,7 @@
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::{Message, VersionRange};
 
-use self::Shape::{Array, Blob, Fixed, Since, Str, Struct, Tagged, Until};
+use self::Shape::{Array, Blob, Fixed, Nullable, Since, Str, Struct, Tagged, Until};
 
 pub enum Shape {
     /// This many bytes.
@@ -12,6 +12,8 @@ pub enum Shape {
     Blob,
     Array(&'static Shape),
     Struct(&'static [Shape]),
+    /// A struct behind a byte that is 1 if it is there.
+    Nullable(&'static Shape),
     /// Present from this version on.
     Since(i16, &'static Shape),
     /// Present up to and including this version.
@@ -96,6 +98,31 @@ pub fn of(api: ApiKey) -> Option<(VersionRange, &'static [Shape])> {
         ApiKey::AlterConfigs => request!(AlterConfigsRequest: rows![I8, Str, rows![Str, Str]], BOOL),
         ApiKey::IncrementalAlterConfigs => request!(IncrementalAlterConfigsRequest:
             rows![I8, Str, rows![Str, I8, Str]], BOOL),
+        ApiKey::DeleteRecords => request!(DeleteRecordsRequest: rows![Str, rows![I32, I64]], I32),
+        ApiKey::DescribeTopicPartitions => request!(DescribeTopicPartitionsRequest:
+            rows![Str], I32, Nullable(&Struct(&[Str, I32]))),
+        ApiKey::DescribeLogDirs => request!(DescribeLogDirsRequest: rows![Str, I32S]),
+        ApiKey::ElectLeaders => request!(ElectLeadersRequest: Since(1, &I8), rows![Str, I32S], I32),
+        ApiKey::AlterPartitionReassignments => request!(AlterPartitionReassignmentsRequest:
+            I32, Since(1, &BOOL), rows![Str, rows![I32, I32S]]),
+        ApiKey::ListPartitionReassignments => request!(ListPartitionReassignmentsRequest: I32, rows![Str, I32S]),
+
+        ApiKey::ConsumerGroupHeartbeat => request!(ConsumerGroupHeartbeatRequest:
+            Str, Str, I32, Str, Str, I32, STRS, Since(1, &Str), Str, rows![UUID, I32S]),
+        ApiKey::ConsumerGroupDescribe => request!(ConsumerGroupDescribeRequest: STRS, BOOL),
+        ApiKey::OffsetDelete => request!(OffsetDeleteRequest: Str, rows![Str, rows![I32]]),
+        ApiKey::TxnOffsetCommit => request!(TxnOffsetCommitRequest:
+            Str, Str, I64, I16, Since(3, &I32), Since(3, &Str), Since(3, &Str),
+            rows![Str, rows![I32, I64, Since(2, &I32), Str]]),
+
+        ApiKey::AddPartitionsToTxn => request!(AddPartitionsToTxnRequest:
+            Since(4, &rows![Str, I64, I16, BOOL, rows![Str, I32S]]),
+            Until(3, &Str), Until(3, &I64), Until(3, &I16), Until(3, &rows![Str, I32S])),
+        ApiKey::AddOffsetsToTxn => request!(AddOffsetsToTxnRequest: Str, I64, I16, Str),
+        ApiKey::EndTxn => request!(EndTxnRequest: Str, I64, I16, BOOL),
+        ApiKey::DescribeProducers => request!(DescribeProducersRequest: rows![Str, I32S]),
+        ApiKey::DescribeTransactions => request!(DescribeTransactionsRequest: STRS),
+        ApiKey::ListTransactions => request!(ListTransactionsRequest: STRS, Array(&I64), Since(1, &I64), Since(2, &Str)),
         _ => return None,
     })
 }

@@ -82,6 +82,22 @@ const DECODERS: &[(ApiKey, Decoder)] = &[
     (ApiKey::DescribeConfigs, decode_as::<DescribeConfigsRequest>),
     (ApiKey::AlterConfigs, decode_as::<AlterConfigsRequest>),
     (ApiKey::IncrementalAlterConfigs, decode_as::<IncrementalAlterConfigsRequest>),
+    (ApiKey::DeleteRecords, decode_as::<DeleteRecordsRequest>),
+    (ApiKey::DescribeTopicPartitions, decode_as::<DescribeTopicPartitionsRequest>),
+    (ApiKey::DescribeLogDirs, decode_as::<DescribeLogDirsRequest>),
+    (ApiKey::ElectLeaders, decode_as::<ElectLeadersRequest>),
+    (ApiKey::AlterPartitionReassignments, decode_as::<AlterPartitionReassignmentsRequest>),
+    (ApiKey::ListPartitionReassignments, decode_as::<ListPartitionReassignmentsRequest>),
+    (ApiKey::ConsumerGroupHeartbeat, decode_as::<ConsumerGroupHeartbeatRequest>),
+    (ApiKey::ConsumerGroupDescribe, decode_as::<ConsumerGroupDescribeRequest>),
+    (ApiKey::OffsetDelete, decode_as::<OffsetDeleteRequest>),
+    (ApiKey::TxnOffsetCommit, decode_as::<TxnOffsetCommitRequest>),
+    (ApiKey::AddPartitionsToTxn, decode_as::<AddPartitionsToTxnRequest>),
+    (ApiKey::AddOffsetsToTxn, decode_as::<AddOffsetsToTxnRequest>),
+    (ApiKey::EndTxn, decode_as::<EndTxnRequest>),
+    (ApiKey::DescribeProducers, decode_as::<DescribeProducersRequest>),
+    (ApiKey::DescribeTransactions, decode_as::<DescribeTransactionsRequest>),
+    (ApiKey::ListTransactions, decode_as::<ListTransactionsRequest>),
 ];
 
 fn every_version() -> impl Iterator<Item = (ApiKey, i16, Decoder)> {
@@ -139,6 +155,11 @@ impl Writer<'_> {
                     self.tagged_fields(fields);
                 }
             }
+            Shape::Nullable(shape) if self.rng.bool() => {
+                self.out.push(1);
+                self.write(shape);
+            }
+            Shape::Nullable(_) => self.out.push(0xff),
             Shape::Since(first, shape) if self.version >= first => self.write(shape),
             Shape::Until(last, shape) if self.version <= last => self.write(shape),
             Shape::Since(..) | Shape::Until(..) | Shape::Tagged { .. } => {}

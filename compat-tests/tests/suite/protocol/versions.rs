@@ -13,8 +13,8 @@ use super::configs::{TOPIC_RESOURCE, describe_request};
 use super::list_offsets::epoch_request;
 use super::{against_kafka, await_kafka_leaders, broker, new_topic, one_partition, unique};
 
-/// The requests whose versions this module and `group_versions` go through.
-const COVERED: [ApiKey; 24] = [
+/// The requests whose versions are gone through, here or beside the other tests of their subject.
+const COVERED: [ApiKey; 40] = [
     ApiKey::ApiVersions,
     ApiKey::Metadata,
     ApiKey::DescribeCluster,
@@ -39,6 +39,22 @@ const COVERED: [ApiKey; 24] = [
     ApiKey::ListGroups,
     ApiKey::DescribeGroups,
     ApiKey::DeleteGroups,
+    ApiKey::DeleteRecords,
+    ApiKey::DescribeTopicPartitions,
+    ApiKey::DescribeLogDirs,
+    ApiKey::ElectLeaders,
+    ApiKey::AlterPartitionReassignments,
+    ApiKey::ListPartitionReassignments,
+    ApiKey::ConsumerGroupHeartbeat,
+    ApiKey::ConsumerGroupDescribe,
+    ApiKey::OffsetDelete,
+    ApiKey::TxnOffsetCommit,
+    ApiKey::AddPartitionsToTxn,
+    ApiKey::AddOffsetsToTxn,
+    ApiKey::EndTxn,
+    ApiKey::DescribeProducers,
+    ApiKey::DescribeTransactions,
+    ApiKey::ListTransactions,
 ];
 
 /// The versions of `R` that the broker serves. They reach down to the oldest that Kafka 4 does.

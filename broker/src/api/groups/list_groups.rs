@@ -5,7 +5,7 @@ use kafka_protocol::messages::list_groups_response::ListedGroup;
 use kafka_protocol::messages::{GroupId, ListGroupsRequest, ListGroupsResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::cluster::catalog::GROUP_SHARDS;
 use crate::groups::describe::list_shard;
 

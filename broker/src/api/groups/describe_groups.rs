@@ -7,7 +7,7 @@ use kafka_protocol::messages::describe_groups_response::{DescribedGroup, Describ
 use kafka_protocol::messages::{DescribeGroupsRequest, DescribeGroupsResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 
 /// Read, Delete and Describe, as bits numbered by Kafka's ACL operations.
 const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;

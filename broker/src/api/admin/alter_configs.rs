@@ -8,7 +8,7 @@ use kafka_protocol::messages::{AlterConfigsRequest, AlterConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
 use super::describe_configs::{BROKER, TOPIC};
-use super::{RequestContext, repeated};
+use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::settings::{Alteration, Edit};
 use crate::error::ApiError;

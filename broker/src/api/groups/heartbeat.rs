@@ -3,7 +3,7 @@
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{HeartbeatRequest, HeartbeatResponse};
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::groups::member::Caller;
 
 pub async fn handle(cx: &RequestContext, request: HeartbeatRequest) -> HeartbeatResponse {

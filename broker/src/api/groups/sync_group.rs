@@ -4,7 +4,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{SyncGroupRequest, SyncGroupResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::groups::member::{Answer, Caller, MAX_GROUP_BYTES, MAX_MEMBER_BYTES};
 
 pub async fn handle(cx: &RequestContext, request: SyncGroupRequest) -> SyncGroupResponse {

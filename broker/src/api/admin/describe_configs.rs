@@ -12,7 +12,7 @@ use kafka_protocol::messages::describe_configs_response::{
 use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::{RequestContext, text};
+use crate::api::{RequestContext, text};
 use crate::error::ApiError;
 
 pub const TOPIC: i8 = 2;

@@ -5,7 +5,7 @@ use kafka_protocol::messages::leave_group_request::MemberIdentity;
 use kafka_protocol::messages::leave_group_response::MemberResponse;
 use kafka_protocol::messages::{LeaveGroupRequest, LeaveGroupResponse};
 
-use super::RequestContext;
+use crate::api::RequestContext;
 
 pub async fn handle(cx: &RequestContext, request: LeaveGroupRequest) -> LeaveGroupResponse {
     let alone = [MemberIdentity::default().with_member_id(request.member_id)];

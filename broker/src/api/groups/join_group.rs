@@ -9,7 +9,7 @@ use kafka_protocol::messages::{JoinGroupRequest, JoinGroupResponse};
 use kafka_protocol::protocol::StrBytes;
 use uuid::Uuid;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::cluster::catalog::Catalog;
 use crate::groups::consumer::{self, Subscription};
 use crate::groups::member::{Answer, Client, Join, Joined, Listed, MAX_NAME_BYTES, Profile, Protocol};

@@ -4,7 +4,7 @@ use kafka_protocol::messages::create_partitions_request::CreatePartitionsTopic;
 use kafka_protocol::messages::create_partitions_response::CreatePartitionsTopicResult;
 use kafka_protocol::messages::{CreatePartitionsRequest, CreatePartitionsResponse};
 
-use super::{RequestContext, repeated};
+use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
 

@@ -4,8 +4,8 @@ use kafka_protocol::messages::incremental_alter_configs_request::AlterableConfig
 use kafka_protocol::messages::incremental_alter_configs_response::AlterConfigsResourceResponse;
 use kafka_protocol::messages::{IncrementalAlterConfigsRequest, IncrementalAlterConfigsResponse};
 
-use super::RequestContext;
 use super::alter_configs::{alter, value_of};
+use crate::api::RequestContext;
 use crate::cluster::settings::Edit;
 use crate::error::ApiError;
 

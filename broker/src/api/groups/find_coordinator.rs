@@ -1,4 +1,4 @@
-//! FindCoordinator, v0-6. A group's coordinator is the leader of its shard.
+//! FindCoordinator, v0-6. The coordinator of a group or transactional id is the leader of its shard.
 
 use anabranch_config::HostPort;
 use kafka_protocol::ResponseError;
@@ -6,12 +6,13 @@ use kafka_protocol::messages::find_coordinator_response::Coordinator;
 use kafka_protocol::messages::{FindCoordinatorRequest, FindCoordinatorResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::error::ApiError;
 use crate::groups::shard_of;
 
 const GROUP: i8 = 0;
+const TRANSACTION: i8 = 1;
 
 pub async fn handle(cx: &RequestContext, request: FindCoordinatorRequest) -> FindCoordinatorResponse {
     let entry = |key: StrBytes| {
@@ -44,8 +45,8 @@ pub async fn handle(cx: &RequestContext, request: FindCoordinatorRequest) -> Fin
 }
 
 fn locate(cx: &RequestContext, key_type: i8, key: &str) -> Result<(NodeId, HostPort), ApiError> {
-    if key_type != GROUP {
-        return Err(ApiError::invalid("only consumer groups have coordinators: transactions are not supported"));
+    if ![GROUP, TRANSACTION].contains(&key_type) {
+        return Err(ApiError::invalid("only consumer groups and transactions have coordinators"));
     }
     let leader = cx.broker.leaders.get(LogId::group_shard(shard_of(key)));
     let found =

@@ -4,7 +4,7 @@ use kafka_protocol::messages::delete_topics_response::DeletableTopicResult;
 use kafka_protocol::messages::{DeleteTopicsRequest, DeleteTopicsResponse, TopicName};
 use uuid::Uuid;
 
-use super::{RequestContext, partitions, repeated, text};
+use crate::api::{RequestContext, partitions, repeated, text};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
 

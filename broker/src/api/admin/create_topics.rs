@@ -5,7 +5,8 @@ use kafka_protocol::messages::create_topics_request::CreatableTopic;
 use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
 use kafka_protocol::messages::{CreateTopicsRequest, CreateTopicsResponse};
 
-use super::{RequestContext, describe_configs, repeated};
+use super::describe_configs;
+use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::cluster::topics::TopicSpec;
 use crate::error::ApiError;

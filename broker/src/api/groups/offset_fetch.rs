@@ -8,20 +8,21 @@ use kafka_protocol::messages::offset_fetch_response::*;
 use kafka_protocol::messages::{OffsetFetchRequest, OffsetFetchResponse, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
-use super::RequestContext;
+use crate::api::RequestContext;
 use crate::groups::Commit;
 
 /// `None` asks for every commit.
 type Asked = Option<BTreeMap<TopicName, BTreeSet<i32>>>;
-type Found = BTreeMap<TopicName, Vec<(i32, Option<Commit>)>>;
+type Found = BTreeMap<TopicName, Vec<(i32, Result<Option<Commit>, ResponseError>)>>;
 
 /// The single and the batched form of the reply have types of the same shape.
 macro_rules! topics {
-    ($found:expr, $code:expr, $Topic:ident, $Partition:ident) => {{
-        let partition = |(index, commit): (i32, Option<Commit>)| {
+    ($found:expr, $Topic:ident, $Partition:ident) => {{
+        let partition = |(index, found): (i32, Result<Option<Commit>, ResponseError>)| {
+            let (code, commit) = found.map_or_else(|error| (error.code(), None), |commit| (0, commit));
             $Partition::default()
                 .with_partition_index(index)
-                .with_error_code($code)
+                .with_error_code(code)
                 .with_committed_offset(commit.as_ref().map_or(-1, |commit| commit.offset))
                 .with_committed_leader_epoch(commit.as_ref().and_then(|commit| commit.leader_epoch).unwrap_or(-1))
                 .with_metadata(Some(StrBytes::from_string(commit.map(|commit| commit.metadata).unwrap_or_default())))
@@ -36,22 +37,21 @@ macro_rules! topics {
 pub async fn handle(cx: &RequestContext, request: OffsetFetchRequest) -> OffsetFetchResponse {
     if cx.version < 8 {
         let asked = request.topics.map(|topics| gather(topics.into_iter().map(|t| (t.name, t.partition_indexes))));
-        let (found, code) = match fetch(cx, &request.group_id, &asked).await {
-            Ok(found) => (found, 0),
+        let found = match fetch(cx, &request.group_id, &asked, request.require_stable).await {
+            Ok(found) => found,
             Err(error) if cx.version >= 2 => return OffsetFetchResponse::default().with_error_code(error.code()),
             // Version 1 has no error but the partitions'.
-            Err(error) => (without_commits(&asked), error.code()),
+            Err(error) => all_alike(&asked, Err(error)),
         };
-        let topics = topics!(found, code, OffsetFetchResponseTopic, OffsetFetchResponsePartition);
+        let topics = topics!(found, OffsetFetchResponseTopic, OffsetFetchResponsePartition);
         return OffsetFetchResponse::default().with_topics(topics);
     }
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
     for group in request.groups.into_iter().filter(|group| answered.insert(group.group_id.clone())) {
         let asked = group.topics.map(|topics| gather(topics.into_iter().map(|t| (t.name, t.partition_indexes))));
-        let reply = match fetch(cx, &group.group_id, &asked).await {
+        let reply = match fetch(cx, &group.group_id, &asked, request.require_stable).await {
             Ok(found) => OffsetFetchResponseGroup::default().with_topics(topics!(
                 found,
-                0,
                 OffsetFetchResponseTopics,
                 OffsetFetchResponsePartitions
             )),
@@ -68,25 +68,30 @@ fn gather(topics: impl Iterator<Item = (TopicName, Vec<i32>)>) -> BTreeMap<Topic
     gathered
 }
 
-fn without_commits(asked: &Asked) -> Found {
-    let blank = |partitions: &BTreeSet<i32>| partitions.iter().map(|partition| (*partition, None)).collect();
+fn all_alike(asked: &Asked, answer: Result<Option<Commit>, ResponseError>) -> Found {
+    let blank = |partitions: &BTreeSet<i32>| partitions.iter().map(|partition| (*partition, answer.clone())).collect();
     asked.iter().flatten().map(|(name, partitions)| (name.clone(), blank(partitions))).collect()
 }
 
-async fn fetch(cx: &RequestContext, name: &str, asked: &Asked) -> Result<Found, ResponseError> {
-    let mut found = without_commits(asked);
+async fn fetch(cx: &RequestContext, name: &str, asked: &Asked, must_be_stable: bool) -> Result<Found, ResponseError> {
+    let mut found = all_alike(asked, Ok(None));
     let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else { return Ok(found) };
+    let unstable = if must_be_stable { group.unstable().await? } else { BTreeSet::new() };
+    let answer =
+        |log, commit| if unstable.contains(&log) { Err(ResponseError::UnstableOffsetCommit) } else { Ok(commit) };
     let catalog = cx.broker.catalog();
     for (topic, partitions) in &mut found {
         let Some(topic) = catalog.topic(topic) else { continue };
         let mut positions = group.positions(&cx.broker, topic)?;
-        partitions.iter_mut().for_each(|(partition, commit)| *commit = positions.remove(partition));
+        partitions
+            .iter_mut()
+            .for_each(|(partition, commit)| *commit = answer(topic.log(*partition), positions.remove(partition)));
     }
     if asked.is_none() {
         for (log, commit) in group.store.commits(name, None)? {
             let Some(topic) = catalog.topic_by_id(log.topic) else { continue };
             let name = TopicName(StrBytes::from_string(topic.name.clone()));
-            found.entry(name).or_default().push((log.partition, Some(commit)));
+            found.entry(name).or_default().push((log.partition, answer(log, Some(commit))));
         }
     }
     Ok(found)

@@ -1,0 +1,1 @@
+//! The requests that Kafka's admin tools use.

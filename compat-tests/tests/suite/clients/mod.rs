@@ -1,0 +1,1 @@
+//! Every major client, and Kafka's own tools.
