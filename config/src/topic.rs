@@ -60,6 +60,12 @@ pub struct TopicConfig {
     /// `None` keeps records for ever. Both limits are `None` unless the cleanup policy deletes.
     pub retention: Option<Duration>,
     pub retention_bytes: Option<u64>,
+    /// How long compaction keeps a tombstone.
+    pub delete_retention: Duration,
+    pub min_compaction_lag: Duration,
+    /// By default `i64::MAX` milliseconds, which overflows when added to a time.
+    pub max_compaction_lag: Duration,
+    pub min_cleanable_dirty_ratio: f64,
     pub segment_bytes: u64,
     pub segment_age: Duration,
     pub max_message_bytes: usize,
@@ -83,6 +89,10 @@ impl Default for TopicConfig {
             cleanup: CleanupPolicy { delete: true, compact: false },
             retention: Some(WEEK),
             retention_bytes: None,
+            delete_retention: Duration::from_hours(24),
+            min_compaction_lag: Duration::ZERO,
+            max_compaction_lag: Duration::from_millis(i64::MAX as u64),
+            min_cleanable_dirty_ratio: 0.5,
             segment_bytes: 1 << 30,
             segment_age: WEEK,
             max_message_bytes: 1_048_588,
@@ -144,6 +154,9 @@ impl TopicConfig {
         };
         if self.reserved_partitions > self.max_partitions {
             return exceeds("reserved.partitions", "max.partitions");
+        }
+        if self.min_compaction_lag > self.max_compaction_lag {
+            return exceeds("min.compaction.lag.ms", "max.compaction.lag.ms");
         }
         let Self { split, merge, .. } = self;
         let policy_pairs = [
