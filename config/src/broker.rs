@@ -11,7 +11,7 @@ use crate::broker_settings::{self, ALIASES, COUNTERPARTS, SETTINGS, TOPIC_DEFAUL
 use crate::error::{ConfigError, quoted};
 use crate::setting::{Spelling, bad_value, dotted};
 use crate::topic::{Overrides, TopicConfig};
-use crate::{file, topic_settings};
+use crate::{file, kafka_file, topic_settings};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct BrokerConfig {
@@ -50,6 +50,8 @@ pub struct BrokerConfig {
     /// What the broker's settings say about every topic, under the topic settings' names.
     pub topic_defaults: Overrides,
     pub topics: BTreeMap<String, DeclaredTopic>,
+    /// What a Kafka broker's file says that has no meaning here.
+    pub left_out: Vec<String>,
 }
 
 /// A topic that the config file asks for.
@@ -125,6 +127,7 @@ impl Default for BrokerConfig {
             producer_client_ids: ClientIdPattern::default(),
             topic_defaults: Overrides::new(),
             topics: BTreeMap::new(),
+            left_out: Vec::new(),
         }
     }
 }
@@ -132,17 +135,21 @@ impl Default for BrokerConfig {
 impl BrokerConfig {
     /// Reads the file, if any, then applies `settings` (name and value) in order, and checks the whole.
     pub fn load(path: Option<&Path>, settings: &[(String, String)]) -> Result<Self, ConfigError> {
-        let (mut config, mut lines) = path.map(file::read).transpose()?.unwrap_or_default();
+        let is_kafkas = path.is_some_and(kafka_file::is_kafka_file);
+        let read = if is_kafkas { kafka_file::read } else { file::read };
+        let spelling = if is_kafkas { Spelling::Dotted } else { Spelling::Toml };
+        let (mut config, mut lines) = path.map(read).transpose()?.unwrap_or_default();
         for (name, value) in settings {
             lines.remove(config.set(name, value, Spelling::Dotted)?);
         }
         if let Err(error) = config.check(Spelling::Dotted) {
             let line = error.settings.iter().find_map(|name| lines.get(name).copied());
             return Err(match path.zip(line) {
-                Some((path, line)) => config.check(Spelling::Toml).err().unwrap_or(error).in_file(path, Some(line)),
+                Some((path, line)) => config.check(spelling).err().unwrap_or(error).in_file(path, Some(line)),
                 None => error,
             });
         }
+        kafka_file::check_not_kafkas(&config.data_dir)?;
         config.peer_listen = config.peer_listen.or_else(|| config.peers.get(&config.node_id).cloned());
         Ok(config)
     }

@@ -87,6 +87,11 @@ pub(crate) static TOPIC_DEFAULTS: &[(&str, &str)] = &[
     ("log.roll.ms", "segment.ms"),
     ("message.max.bytes", "max.message.bytes"),
     ("log.message.timestamp.type", "message.timestamp.type"),
+    ("log.message.timestamp.before.max.ms", "message.timestamp.before.max.ms"),
+    ("log.message.timestamp.after.max.ms", "message.timestamp.after.max.ms"),
+    ("min.insync.replicas", "min.insync.replicas"),
+    ("log.flush.interval.messages", "flush.messages"),
+    ("log.flush.interval.ms", "flush.ms"),
 ];
 
 /// Kafka's other names for a setting, with what to multiply the value by.

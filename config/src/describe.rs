@@ -12,6 +12,8 @@ use crate::topic_settings::{self, Scope};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Topic,
+    /// Set for one node while it runs.
+    Live,
     Broker,
     Default,
 }
@@ -128,9 +130,8 @@ impl BrokerConfig {
             let note = match setting.name {
                 _ if setting.source() == Source::Default => "default",
                 _ if setting.source() == Source::Broker => "from the broker",
-                name if !idle.contains(&name) => "",
-                "cleanup.policy" => "nothing is compacted yet",
-                _ => "has no effect",
+                name if idle.contains(&name) => "has no effect",
+                _ => "",
             };
             write_setting(out, key, setting, note);
         }

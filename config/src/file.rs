@@ -16,7 +16,7 @@ use crate::setting::{POLICY_TABLES, Setting, Spelling, ValueType, dotted, field}
 use crate::topic::{PartitioningMode, TopicConfig, check_topic_name};
 use crate::{broker_settings, codec::Optional, text_file, topic_settings};
 
-const MAX_FILE_BYTES: u64 = 16 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// The line on which each setting was given.
 pub(crate) type Lines = BTreeMap<&'static str, usize>;

@@ -1,4 +1,4 @@
-//! The settings of a broker and of its topics: their types, their text form, and the TOML file.
+//! The settings of a broker and of its topics: their types, their text form, and the config files.
 //!
 //! Each kind of setting has one table, which drives parsing, checking and describing. A setting's name is its
 //! dotted name on the Kafka protocol; the file spells the same name with underscores.
@@ -10,8 +10,10 @@ mod codec;
 mod describe;
 mod error;
 mod file;
+mod kafka_file;
 mod keys;
 mod policy;
+mod properties;
 mod setting;
 mod text_file;
 mod topic;

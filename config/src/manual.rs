@@ -40,8 +40,12 @@ fn the_tables_list_exactly_the_settings_with_their_defaults() {
 
 #[test]
 fn the_settings_without_effect_are_listed() {
-    let list = in_scope(Scope::Accepted).map(|setting| format!("`{}`", setting.name)).collect::<Vec<_>>().join(", ");
-    assert!(MANUAL.replace('\n', " ").contains(&format!(" {list}.")), "the manual should list {list}");
+    for setting in in_scope(Scope::Accepted) {
+        let why = setting.doc.trim_start_matches("No effect here: ").trim_end_matches('.');
+        let is_listed =
+            |row: &str| row.contains(&format!("`{}`", setting.name)) && row.ends_with(&format!("| {why} |"));
+        assert!(MANUAL.lines().any(is_listed), "the manual should list {}: {why}", setting.name);
+    }
 }
 
 #[test]

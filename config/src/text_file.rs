@@ -8,6 +8,20 @@ use crate::error::ConfigError;
 
 /// The file's text, with no byte-order mark and with `\n` for every kind of line end.
 pub(crate) fn read(path: &Path, max_bytes: u64) -> Result<String, ConfigError> {
+    read_with(path, max_bytes, decode)
+}
+
+/// For Java's properties files, whose own encoding is ISO 8859-1.
+pub(crate) fn read_or_latin1(path: &Path, max_bytes: u64) -> Result<String, ConfigError> {
+    read_with(path, max_bytes, |bytes| match decode(bytes) {
+        Err(_) if !bytes.contains(&0) => {
+            Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).iter().copied().map(char::from).collect())
+        }
+        decoded => decoded,
+    })
+}
+
+fn read_with(path: &Path, max_bytes: u64, decode: fn(&[u8]) -> Result<String, String>) -> Result<String, ConfigError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(max_bytes + 1).read_to_end(&mut bytes))

@@ -70,6 +70,13 @@ pub struct TopicConfig {
     pub segment_age: Duration,
     pub max_message_bytes: usize,
     pub log_append_time: bool,
+    /// How far a record's timestamp may lie before and after the broker's clock. `i64::MAX` is no limit.
+    pub timestamp_before_max_ms: i64,
+    pub timestamp_after_max_ms: i64,
+    pub min_in_sync_replicas: usize,
+    /// Either of these below `i64::MAX` has made `durability` sync.
+    pub flush_messages: i64,
+    pub flush_ms: i64,
     pub split: SplitPolicy,
     pub merge: MergePolicy,
     pub scheduler: SchedulerPolicy,
@@ -97,6 +104,11 @@ impl Default for TopicConfig {
             segment_age: WEEK,
             max_message_bytes: 1_048_588,
             log_append_time: false,
+            timestamp_before_max_ms: i64::MAX,
+            timestamp_after_max_ms: 3_600_000,
+            min_in_sync_replicas: 1,
+            flush_messages: i64::MAX,
+            flush_ms: i64::MAX,
             split: SplitPolicy::default(),
             merge: MergePolicy::default(),
             scheduler: SchedulerPolicy::default(),
@@ -124,6 +136,9 @@ impl TopicConfig {
         }
         config.check_scopes(overrides, spelling)?;
         config.check_bounds(overrides, spelling)?;
+        if config.flush_messages.min(config.flush_ms) < i64::MAX {
+            config.durability = Durability::Sync;
+        }
         if !config.cleanup.delete {
             config.retention = None;
             config.retention_bytes = None;
@@ -218,14 +233,8 @@ pub fn check_topic_name(name: &str) -> Result<(), ConfigError> {
     Err(ConfigError::new(format!("{} is not a valid topic name: {fault}", quoted(name))))
 }
 
-/// Those of `overrides` that are accepted for Kafka's sake but not acted on. `cleanup.policy` is among them when it
-/// asks for compaction.
+/// Those of `overrides` that are accepted for Kafka's sake but not acted on.
 pub fn without_effect(overrides: &Overrides) -> Vec<&str> {
-    let is_idle = |name: &str, value: &str| {
-        topic_settings::find(name).is_some_and(|(scope, setting)| {
-            let mut config = TopicConfig::default();
-            scope == Scope::Accepted || (setting.set(&mut config, value, name).is_ok() && config.cleanup.compact)
-        })
-    };
-    overrides.iter().filter(|(name, value)| is_idle(name, value)).map(|(name, _)| name.as_str()).collect()
+    let is_idle = |name: &&str| matches!(topic_settings::find(name), Some((Scope::Accepted, _)));
+    overrides.keys().map(String::as_str).filter(is_idle).collect()
 }

@@ -71,7 +71,7 @@ static COMMON: &[Setting<Target>] = &[
     field!("durability", durability, DURABILITIES,
         "`sync` answers `acks=all` once a majority has the records on disk. `relaxed` answers from the page cache."),
     field!("cleanup.policy", cleanup, Cleanup,
-        "`delete`, `compact` or both. Without `delete`, the retention limits are off. Nothing is compacted yet."),
+        "`delete`, `compact` or both. Without `delete`, the retention limits are off. With `compact`, records need a key."),
     field!("retention.ms", retention, Optional("-1", Millis(NATURAL)),
         "A segment is deleted once its newest record is this old. -1 keeps it for ever."),
     field!("retention.bytes", retention_bytes, Optional("-1", NATURAL),
@@ -92,6 +92,16 @@ static COMMON: &[Setting<Target>] = &[
         "The largest record batch accepted, as sent."),
     field!("message.timestamp.type", log_append_time, TIMESTAMP_TYPES,
         "`CreateTime` keeps the producer's timestamps. `LogAppendTime` puts the broker's in their place."),
+    field!("message.timestamp.before.max.ms", timestamp_before_max_ms, NATURAL,
+        "With `CreateTime`, a batch is refused if a timestamp is more than this behind the broker's clock."),
+    field!("message.timestamp.after.max.ms", timestamp_after_max_ms, NATURAL,
+        "With `CreateTime`, a batch is refused if a timestamp is more than this ahead of the broker's clock."),
+    field!("min.insync.replicas", min_in_sync_replicas, Whole(1, INT_MAX),
+        "Every write waits for a majority of the replicas, which meets any value up to that. A higher one is refused."),
+    field!("flush.messages", flush_messages, POSITIVE,
+        "Any value but the default syncs every write, as `durability=sync` does."),
+    field!("flush.ms", flush_ms, NATURAL,
+        "Any value but the default syncs every write, as `durability=sync` does."),
 ];
 
 #[rustfmt::skip]
@@ -146,12 +156,12 @@ static DYNAMIC: &[Setting<Target>] = &[
         "Whether the merge policy applies."),
 ];
 
-/// The row for a setting that is only checked: name, type, codec and Kafka's default.
+/// The row for a setting that is only checked: name, type, codec, Kafka's default, and why it has no effect.
 macro_rules! accepted {
-    ($name:literal, $value:ty, $codec:expr, $default:expr) => {
+    ($name:literal, $value:ty, $codec:expr, $default:expr, $why:literal) => {
         Setting {
             name: $name,
-            doc: "Accepted because Kafka has it. It has no effect here.",
+            doc: concat!("No effect here: ", $why, "."),
             value_type: || Codec::<$value>::value_type(&$codec),
             wanted: || Codec::<$value>::wanted(&$codec),
             read: |_, text| Codec::<$value>::parse(&$codec, text).map(drop),
@@ -160,33 +170,29 @@ macro_rules! accepted {
     };
 }
 
+#[rustfmt::skip]
 static ACCEPTED: &[Setting<Target>] = &[
-    accepted!("compression.gzip.level", Option<i64>, Optional("-1", Whole(1, 9)), -1),
-    accepted!("compression.lz4.level", i64, Whole(1, 17), 9),
-    accepted!("compression.type", (), COMPRESSIONS, "producer"),
-    accepted!("compression.zstd.level", i64, Whole(-131_072, 22), 3),
-    accepted!("errors.deadletterqueue.group.enable", bool, Flag, false),
-    accepted!("file.delete.delay.ms", i64, NATURAL, 60_000),
-    accepted!("flush.messages", i64, POSITIVE, i64::MAX),
-    accepted!("flush.ms", i64, NATURAL, i64::MAX),
-    accepted!("follower.replication.throttled.replicas", String, ReplicaList, ""),
-    accepted!("index.interval.bytes", i64, Whole(0, INT_MAX), 4096),
-    accepted!("leader.replication.throttled.replicas", String, ReplicaList, ""),
-    accepted!("local.retention.bytes", i64, Whole(-2, i64::MAX), -2),
-    accepted!("local.retention.ms", i64, Whole(-2, i64::MAX), -2),
-    accepted!("max.decompressed.message.bytes", i64, Whole(1, INT_MAX - 8), INT_MAX - 8),
-    accepted!("message.timestamp.after.max.ms", i64, NATURAL, 3_600_000),
-    accepted!("message.timestamp.before.max.ms", i64, NATURAL, i64::MAX),
-    accepted!("min.insync.replicas", i64, Whole(1, INT_MAX), 1),
-    accepted!("preallocate", bool, Flag, false),
-    accepted!("remote.copy.lag.bytes", i64, Whole(-1, i64::MAX), -1),
-    accepted!("remote.copy.lag.ms", i64, Whole(-1, i64::MAX), 0),
-    accepted!("remote.log.copy.disable", bool, Flag, false),
-    accepted!("remote.log.delete.on.disable", bool, Flag, false),
-    accepted!("remote.storage.enable", bool, Flag, false),
-    accepted!("segment.index.bytes", i64, Whole(4, INT_MAX), 10_485_760),
-    accepted!("segment.jitter.ms", i64, NATURAL, 0),
-    accepted!("unclean.leader.election.enable", bool, Flag, false),
+    accepted!("compression.gzip.level", Option<i64>, Optional("-1", Whole(1, 9)), -1, "batches are stored as they were sent"),
+    accepted!("compression.lz4.level", i64, Whole(1, 17), 9, "batches are stored as they were sent"),
+    accepted!("compression.type", (), COMPRESSIONS, "producer", "batches are stored as they were sent"),
+    accepted!("compression.zstd.level", i64, Whole(-131_072, 22), 3, "batches are stored as they were sent"),
+    accepted!("errors.deadletterqueue.group.enable", bool, Flag, false, "there are no share groups"),
+    accepted!("file.delete.delay.ms", i64, NATURAL, 60_000, "files are deleted at once"),
+    accepted!("follower.replication.throttled.replicas", String, ReplicaList, "", "every replica that moves is throttled"),
+    accepted!("index.interval.bytes", i64, Whole(0, INT_MAX), 4096, "indexes have a fixed density"),
+    accepted!("leader.replication.throttled.replicas", String, ReplicaList, "", "every replica that moves is throttled"),
+    accepted!("local.retention.bytes", i64, Whole(-2, i64::MAX), -2, "there is no tiered storage"),
+    accepted!("local.retention.ms", i64, Whole(-2, i64::MAX), -2, "there is no tiered storage"),
+    accepted!("max.decompressed.message.bytes", i64, Whole(1, INT_MAX - 8), INT_MAX - 8, "a batch may always inflate to 64 MiB"),
+    accepted!("preallocate", bool, Flag, false, "files grow as they are written"),
+    accepted!("remote.copy.lag.bytes", i64, Whole(-1, i64::MAX), -1, "there is no tiered storage"),
+    accepted!("remote.copy.lag.ms", i64, Whole(-1, i64::MAX), 0, "there is no tiered storage"),
+    accepted!("remote.log.copy.disable", bool, Flag, false, "there is no tiered storage"),
+    accepted!("remote.log.delete.on.disable", bool, Flag, false, "there is no tiered storage"),
+    accepted!("remote.storage.enable", bool, NoTiers, false, "there is no tiered storage"),
+    accepted!("segment.index.bytes", i64, Whole(4, INT_MAX), 10_485_760, "an index never ends its segment"),
+    accepted!("segment.jitter.ms", i64, NATURAL, 0, "segments roll without jitter"),
+    accepted!("unclean.leader.election.enable", bool, Flag, false, "a leader always needs a majority"),
 ];
 
 struct Cleanup;
@@ -215,6 +221,27 @@ impl Codec<CleanupPolicy> for Cleanup {
     fn show(&self, policy: &CleanupPolicy) -> String {
         let words = [policy.compact.then_some("compact"), policy.delete.then_some("delete")];
         words.into_iter().flatten().collect::<Vec<_>>().join(",")
+    }
+}
+
+/// Whoever turns tiered storage on counts on the disk holding little, so that is refused.
+struct NoTiers;
+
+impl Codec<bool> for NoTiers {
+    fn value_type(&self) -> ValueType {
+        ValueType::Boolean
+    }
+
+    fn wanted(&self) -> String {
+        "false, as there is no tiered storage".to_owned()
+    }
+
+    fn parse(&self, text: &str) -> Option<bool> {
+        Flag.parse(text).filter(|is_on| !is_on)
+    }
+
+    fn show(&self, is_on: &bool) -> String {
+        Flag.show(is_on)
     }
 }
 

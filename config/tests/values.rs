@@ -47,7 +47,7 @@ fn only_a_policy_that_deletes_has_retention() {
         assert_eq!((config.retention.is_some(), config.retention_bytes.is_some()), (deletes, deletes), "{policy}");
     }
     let given = overrides(&[("cleanup.policy", "compact"), ("preallocate", "true"), ("segment.bytes", "1024")]);
-    assert_eq!(without_effect(&given), ["cleanup.policy", "preallocate"]);
+    assert_eq!(without_effect(&given), ["preallocate"]);
     assert!(without_effect(&overrides(&[("cleanup.policy", "delete")])).is_empty());
 }
 
@@ -150,4 +150,11 @@ fn addresses_topic_names_and_client_ids() {
     let pinned = ClientIdPattern::default();
     assert!(["producer-1", "kafka-python-producer-12", "orders-producer"].iter().all(|id| pinned.matches(id)));
     assert!(!["rdkafka", "reproducer", "producer-x", ""].iter().any(|id| pinned.matches(id)));
+}
+
+#[test]
+fn asking_for_flushes_makes_a_topic_sync() {
+    let durability = |name, value| resolve(&[("durability", "relaxed"), (name, value)]).unwrap().durability;
+    assert_eq!([durability("flush.messages", "1"), durability("flush.ms", "1000")], [Durability::Sync; 2]);
+    assert_eq!(durability("flush.ms", "9223372036854775807"), Durability::Relaxed);
 }

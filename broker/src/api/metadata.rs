@@ -12,10 +12,14 @@ use kafka_protocol::protocol::StrBytes;
 
 use super::{RequestContext, text};
 use crate::broker::Broker;
-use crate::cluster::catalog::{LogId, NodeId, Topic};
+use crate::cluster::catalog::{Catalog, LogId, NodeId, Topic};
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
 use crate::ranges::pinning;
+
+/// There are no ACLs, so every client may do all that Kafka defines for a resource. One bit stands for each operation.
+pub const TOPIC_OPERATIONS: i32 = 0b1101_1111_1000;
+const CLUSTER_OPERATIONS: i32 = 0b1_1111_1010_0000;
 
 pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataResponse {
     let broker = &cx.broker;
@@ -34,8 +38,7 @@ pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataRe
     }
 
     let catalog = broker.catalog();
-    let live: Vec<NodeId> = catalog.nodes.keys().copied().filter(|node| broker.peers.is_live(*node)).collect();
-    let view = View { cx, live: &live, is_pinned: cx.is_pinned() };
+    let view = View::new(cx, &catalog);
     let missing = |code: i16| MetadataResponseTopic::default().with_error_code(code);
     let describe = |asked: Result<TopicName, uuid::Uuid>| match asked {
         Ok(name) if check_topic_name(&name).is_err() => {
@@ -53,11 +56,14 @@ pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataRe
             |topic| view.topic(topic),
         ),
     };
-    let topics = match asked {
+    let mut topics: Vec<_> = match asked {
         None => catalog.topics().map(|topic| view.topic(topic)).collect(),
         Some(asked) => asked.into_iter().map(describe).collect(),
     };
-    let brokers = catalog.nodes.iter().filter(|(id, _)| live.contains(id)).map(|(id, node)| {
+    if request.include_topic_authorized_operations {
+        topics.iter_mut().for_each(|topic| topic.topic_authorized_operations = TOPIC_OPERATIONS);
+    }
+    let brokers = catalog.nodes.iter().filter(|(id, _)| view.live.contains(id)).map(|(id, node)| {
         MetadataResponseBroker::default()
             .with_node_id((*id).into())
             .with_host(text(&node.address.host))
@@ -68,6 +74,7 @@ pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataRe
         .with_brokers(brokers.collect())
         .with_cluster_id(Some(cluster_id(broker)))
         .with_controller_id(controller_id(broker))
+        .with_cluster_authorized_operations(cluster_operations(request.include_cluster_authorized_operations))
         .with_topics(topics)
 }
 
@@ -88,6 +95,10 @@ async fn create_missing(cx: &RequestContext, names: Vec<&TopicName>) -> Option<i
     None
 }
 
+pub fn cluster_operations(is_asked_for: bool) -> i32 {
+    if is_asked_for { CLUSTER_OPERATIONS } else { i32::MIN }
+}
+
 pub fn cluster_id(broker: &Broker) -> StrBytes {
     broker.peers.cluster.get().map(text).unwrap_or_default()
 }
@@ -97,31 +108,41 @@ pub fn controller_id(broker: &Broker) -> BrokerId {
     broker.leaders.node_of(LogId::METADATA).map_or(broker.id, |(node, _)| node).into()
 }
 
-struct View<'a> {
+/// Topics as one client is shown them.
+pub struct View<'a> {
     cx: &'a RequestContext,
-    live: &'a [NodeId],
+    live: Vec<NodeId>,
     is_pinned: bool,
 }
 
-impl View<'_> {
-    fn topic(&self, topic: &Topic) -> MetadataResponseTopic {
-        let partitions = match topic.ranges.as_ref().filter(|_| self.is_pinned) {
+impl<'a> View<'a> {
+    pub fn new(cx: &'a RequestContext, catalog: &Catalog) -> Self {
+        let live = catalog.nodes.keys().copied().filter(|node| cx.broker.peers.is_live(*node)).collect();
+        Self { cx, live, is_pinned: cx.is_pinned() }
+    }
+
+    pub fn partition_count(&self, topic: &Topic) -> i32 {
+        topic.ranges.as_ref().filter(|_| self.is_pinned).map_or(topic.partition_count(), |map| map.pinned_count)
+    }
+
+    pub fn partition(&self, topic: &Topic, partition: i32) -> MetadataResponsePartition {
+        match &topic.ranges {
             // Producers that were running at a conversion must not be sent to other nodes with writes in flight.
-            Some(map) if map.origin.converted => {
-                (0..map.pinned_count).map(|partition| self.partition(topic, partition)).collect()
-            }
-            Some(map) => (0..map.pinned_count).map(|partition| self.ingress(partition)).collect(),
-            None => (0..topic.partition_count()).map(|partition| self.partition(topic, partition)).collect(),
-        };
+            Some(map) if self.is_pinned && !map.origin.converted => self.ingress(partition),
+            _ => self.placed(topic, partition),
+        }
+    }
+
+    fn topic(&self, topic: &Topic) -> MetadataResponseTopic {
         MetadataResponseTopic::default()
             .with_name(Some(text(&topic.name).into()))
             .with_topic_id(topic.id)
-            .with_partitions(partitions)
+            .with_partitions((0..self.partition_count(topic)).map(|each| self.partition(topic, each)).collect())
     }
 
     fn ingress(&self, partition: i32) -> MetadataResponsePartition {
         let client = (self.cx.connection.peer.ip(), self.cx.client_id.as_str());
-        let node: BrokerId = pinning::ingress_node(self.live, client, partition).unwrap_or(self.cx.broker.id).into();
+        let node: BrokerId = pinning::ingress_node(&self.live, client, partition).unwrap_or(self.cx.broker.id).into();
         MetadataResponsePartition::default()
             .with_partition_index(partition)
             .with_leader_id(node)
@@ -130,7 +151,7 @@ impl View<'_> {
             .with_isr_nodes(vec![node])
     }
 
-    fn partition(&self, topic: &Topic, partition: i32) -> MetadataResponsePartition {
+    fn placed(&self, topic: &Topic, partition: i32) -> MetadataResponsePartition {
         let (broker, log) = (&self.cx.broker, topic.log(partition));
         let mut replicas: Vec<BrokerId> = Vec::new();
         for node in topic.partitions[partition as usize].hosts().map(BrokerId) {

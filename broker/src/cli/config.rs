@@ -14,5 +14,7 @@ pub enum ConfigCommand {
 
 pub fn run(command: ConfigCommand) -> anyhow::Result<()> {
     let ConfigCommand::Check { file } = command;
-    output::print(&BrokerConfig::load(Some(&file), &[])?.to_toml())
+    let config = BrokerConfig::load(Some(&file), &[])?;
+    config.warning().inspect(|warning| output::warn(warning));
+    output::print(&config.to_toml())
 }

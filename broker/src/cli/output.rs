@@ -35,3 +35,8 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item =
     }
     text
 }
+
+/// On standard error, which leaves the output fit for programs.
+pub fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "warning: {}", one_line(text));
+}

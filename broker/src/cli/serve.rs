@@ -8,7 +8,7 @@ use super::{logging, name_and_value};
 
 #[derive(clap::Args)]
 pub struct ServeArgs {
-    /// Read settings and topics from this TOML file; flags override it
+    /// Read settings and topics from this TOML file, or a Kafka broker's server.properties; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Where to keep data [default: ./data]
@@ -40,6 +40,9 @@ pub struct ServeArgs {
 pub fn run(args: ServeArgs) -> anyhow::Result<()> {
     let config = args.into_config()?;
     logging::start()?;
+    if let Some(warning) = config.warning() {
+        tracing::warn!("{warning}");
+    }
     if let Some(address) = &config.http_listen {
         tracing::warn!("there is no HTTP listener yet, so nothing listens on {address}");
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anabranch_config::{GuardKeys, Overrides, TopicConfig, guard_keys_from_sample};
+use anabranch_config::{GuardKeys, Overrides, TopicConfig, guard_keys_from_sample, without_effect};
 use anyhow::{bail, ensure};
 
 use super::client::{ClientArgs, unexpected_reply};
@@ -96,6 +96,11 @@ pub fn run(TopicArgs { command, client }: TopicArgs) -> anyhow::Result<()> {
         }
     };
     let AdminReply::Topic(topic) = client.call(&request)? else { return Err(unexpected_reply()) };
+    if let AdminRequest::CreateTopic { settings, .. } | AdminRequest::Convert { settings, .. } = &request
+        && let idle @ [_, ..] = &without_effect(settings)[..]
+    {
+        output::warn(&format!("these settings are kept but have no effect: {}", idle.join(", ")));
+    }
     match done {
         _ if client.json => output::print_json(&topic),
         Some(done) => {

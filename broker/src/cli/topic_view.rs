@@ -16,8 +16,10 @@ pub fn description(topic: &TopicDescription) -> String {
         facts.push(("Changes", topic.generation.to_string()));
         facts.push(("Pinned count", count.to_string()));
     }
+    let idle = anabranch_config::without_effect(&topic.settings);
     for (index, (name, value)) in topic.settings.iter().enumerate() {
-        facts.push((if index == 0 { "Settings" } else { "" }, format!("{name}={value}")));
+        let note = if idle.contains(&name.as_str()) { " (has no effect)" } else { "" };
+        facts.push((if index == 0 { "Settings" } else { "" }, format!("{name}={value}{note}")));
     }
     let mut text: String = facts.iter().map(|(label, value)| format!("{label:14}{}\n", one_line(value))).collect();
     text.push('\n');

@@ -83,7 +83,11 @@ pub struct Node {
 pub struct Move {
     /// The catalog version that it was planned from, by which its leader reports it done.
     pub id: u64,
+    /// The replicas before it, and before any moves that it overtook.
+    pub from: Vec<NodeId>,
     pub to: Vec<NodeId>,
+    /// Whether it is what made the placement manual, which cancelling it undoes.
+    pub made_manual: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +109,20 @@ impl Placement {
     /// The nodes that keep a copy or are being given one. May repeat a node.
     pub fn hosts(&self) -> impl Iterator<Item = NodeId> {
         self.replicas.iter().chain(self.moving.iter().flat_map(|moving| &moving.to)).copied()
+    }
+
+    /// Starts a move, in place of any that is under way.
+    pub fn start_move(&mut self, id: u64, to: Vec<NodeId>) {
+        let (from, made_manual) = match self.moving.take() {
+            // The nodes of a move that is overtaken may be voters by now, so they keep their copies to the end.
+            Some(mut overtaken) => {
+                overtaken.to.retain(|node| !self.replicas.contains(node));
+                self.replicas.extend(overtaken.to);
+                (overtaken.from, overtaken.made_manual)
+            }
+            None => (self.replicas.clone(), false),
+        };
+        self.moving = Some(Move { id, from, to, made_manual });
     }
 
     /// The replicas once any move is over.
@@ -161,6 +179,8 @@ pub struct Catalog {
     /// Nodes that were drained. Their ids are not used again.
     pub removed: BTreeSet<NodeId>,
     pub next_producer_id: i64,
+    /// The replication throttles that Kafka's tools have set for each node.
+    pub throttles: BTreeMap<NodeId, BTreeMap<String, u64>>,
     pub(super) topics: BTreeMap<Uuid, Arc<Topic>>,
     pub(super) ids: BTreeMap<String, Uuid>,
 }
@@ -199,6 +219,11 @@ impl Catalog {
     /// The nodes that may be given replicas.
     pub fn serving_nodes(&self) -> impl Iterator<Item = (NodeId, &Node)> {
         self.nodes.iter().filter(|(_, node)| node.state == NodeState::Serving).map(|(id, node)| (*id, node))
+    }
+
+    /// The bytes a second that the node may send to moving replicas, if that has been set while the cluster ran.
+    pub fn move_rate(&self, node: NodeId) -> Option<u64> {
+        self.throttles.get(&node)?.get(super::throttles::LEADER_RATE).map(|rate| (*rate).max(1))
     }
 
     pub fn set_topic(&mut self, topic: Topic) {

@@ -3,9 +3,9 @@
 
 use std::collections::BTreeSet;
 
-use super::catalog::{Catalog, LogId, Move, NodeId, NodeState, Topic};
+use super::catalog::{Catalog, LogId, NodeId, NodeState, Topic};
 use super::leaders::Leadership;
-use super::placement;
+use super::{placement, reassignment};
 use crate::partition::members::Members;
 use crate::ranges::lineage::SlotState;
 
@@ -20,7 +20,10 @@ pub struct Observed<'a> {
 
 pub fn tidy(catalog: &mut Catalog, observed: &Observed<'_>) {
     for topic in catalog.all_topics().cloned().collect::<Vec<_>>() {
-        take_note(&topic, observed).into_iter().for_each(|changed| catalog.set_topic(changed));
+        if let Some(mut changed) = take_note(&topic, observed) {
+            reassignment::adopt_replica_count(&mut changed, catalog.serving_nodes().count());
+            catalog.set_topic(changed);
+        }
     }
     start_moves(catalog, observed.live);
     let in_use: BTreeSet<NodeId> = catalog.logs().flat_map(|(_, placement)| placement.hosts()).collect();
@@ -60,17 +63,12 @@ fn start_moves(catalog: &mut Catalog, live: &BTreeSet<NodeId>) {
             moves.iter().filter(|each| each.to.iter().all(|node| each.from.contains(node) || live.contains(node)))
         {
             let placement = &mut topic.partitions[planned.log.partition as usize];
-            match &placement.moving {
-                // The nodes of a move that is overtaken may be voters by now, so they keep their copies to the end.
-                Some(overtaken) => {
-                    let extra: Vec<_> =
-                        overtaken.to.iter().filter(|node| !placement.replicas.contains(node)).copied().collect();
-                    placement.replicas.extend(extra);
-                }
+            match placement.moving {
+                Some(_) => {}
                 None if room > 0 => room -= 1,
                 None => continue,
             }
-            placement.moving = Some(Move { id: catalog.version, to: planned.to.clone() });
+            placement.start_move(catalog.version, planned.to.clone());
         }
         catalog.set_topic(topic);
     }

@@ -16,9 +16,10 @@ use super::catalog::{Catalog, GROUPS_TOPIC, LogId, Node, NodeId, NodeState, Topi
 use super::chores::{self, Observed};
 use super::messages::PeerRequest;
 use super::placement::Conditions;
-use super::rows;
+use super::reassignment::{self, Reassignment};
 use super::settings::Alteration;
 use super::topics::{self, TopicSpec};
+use super::{rows, throttles};
 use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::partition::WriteError;
@@ -39,6 +40,8 @@ pub enum ControlRequest {
     Merge { topic: Uuid, partitions: [i32; 2] },
     RemoveNode(NodeId),
     AlterTopic { topic: Uuid, alteration: Alteration, validate_only: bool },
+    Reassign(Vec<Reassignment>),
+    AlterThrottles { node: NodeId, alteration: Alteration },
 }
 
 impl ControlRequest {
@@ -58,6 +61,8 @@ pub enum ControlReply {
         partitions: i32,
         replication_factor: i16,
     },
+    /// For each part of the request, why it was not carried out.
+    Refusals(Vec<Option<ApiError>>),
 }
 
 #[derive(Default)]
@@ -206,6 +211,15 @@ async fn carry_out(broker: &Arc<Broker>, request: ControlRequest) -> Result<Cont
         ControlRequest::AlterTopic { topic, alteration, validate_only } => {
             convert::alter(broker, topic, alteration, validate_only).await.map(|()| topic)?
         }
+        ControlRequest::Reassign(wanted) => {
+            let refusals = edit(broker, |catalog| Ok(reassignment::apply(catalog, &wanted))).await?;
+            settle(broker, None).await;
+            return Ok(ControlReply::Refusals(refusals));
+        }
+        ControlRequest::AlterThrottles { node, alteration } => {
+            edit(broker, |catalog| throttles::alter(catalog, node, &alteration)).await?;
+            return Ok(settle(broker, None).await);
+        }
         ControlRequest::RemoveNode(id) => {
             edit(broker, |catalog| drain(catalog, id)).await?;
             return Ok(settle(broker, None).await);
@@ -251,7 +265,11 @@ pub fn drain(catalog: &mut Catalog, id: NodeId) -> Result<(), ApiError> {
     let node = catalog.nodes.get_mut(&id).ok_or_else(|| ApiError::invalid(format!("the cluster has no node {id}")))?;
     node.state = NodeState::Draining;
     let left = catalog.serving_nodes().count();
-    match catalog.topics().find(|topic| topic.replication_factor.is_some_and(|factor| usize::from(factor) > left)) {
+    let needs_more = |topic: &&Arc<Topic>| {
+        topic.replication_factor.is_some_and(|factor| usize::from(factor) > left)
+            || topic.partitions.iter().any(|placement| placement.manual && placement.goal().len() > left)
+    };
+    match catalog.topics().find(needs_more) {
         _ if left == 0 => Err(ApiError::invalid(format!("node {id} is the last node of the cluster"))),
         Some(topic) => Err(ApiError::invalid(format!(
             "topic {} needs more replicas than the {left} node(s) that would be left",

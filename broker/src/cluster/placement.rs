@@ -7,7 +7,7 @@ use xxhash_rust::xxh64::xxh64;
 use super::catalog::{Catalog, LogId, Node, NodeId, NodeState, Placement, Topic};
 
 const VIRTUAL_NODES: u32 = 256;
-const USUAL_REPLICAS: usize = 3;
+pub const USUAL_REPLICAS: usize = 3;
 
 pub struct Ring<'a> {
     points: Vec<(u64, NodeId)>,
@@ -171,7 +171,7 @@ pub mod tests {
         Node { address, peer_address: None, rack: rack.map(str::to_owned), state: NodeState::Serving }
     }
 
-    fn cluster(racks: &[Option<&str>], partitions: usize, seed: u128) -> Catalog {
+    pub fn cluster(racks: &[Option<&str>], partitions: usize, seed: u128) -> Catalog {
         let mut catalog =
             Catalog { nodes: (1..).zip(racks.iter().map(|rack| node(*rack))).collect(), ..Catalog::default() };
         let (overrides, config) = Default::default();

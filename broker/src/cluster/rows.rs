@@ -25,6 +25,7 @@ struct ClusterRow {
     nodes: BTreeMap<NodeId, Node>,
     removed: BTreeSet<NodeId>,
     next_producer_id: i64,
+    throttles: BTreeMap<NodeId, BTreeMap<String, u64>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,8 +60,13 @@ fn topic_id(key: &[u8]) -> Option<Uuid> {
 }
 
 fn cluster_row(catalog: &Catalog) -> Bytes {
-    let Catalog { nodes, removed, next_producer_id, .. } = catalog;
-    encode(&ClusterRow { nodes: nodes.clone(), removed: removed.clone(), next_producer_id: *next_producer_id })
+    let Catalog { nodes, removed, next_producer_id, throttles, .. } = catalog;
+    encode(&ClusterRow {
+        nodes: nodes.clone(),
+        removed: removed.clone(),
+        next_producer_id: *next_producer_id,
+        throttles: throttles.clone(),
+    })
 }
 
 fn topic_rows(topic: &Topic) -> BTreeMap<Bytes, Bytes> {
@@ -116,8 +122,8 @@ pub fn load(old: &Catalog, table: &Table, changes: Option<&TableChanges>, defaul
     };
     catalog.version = table.applied()?.map_or(0, |id| id.index);
     let cluster: ClusterRow = table.get(CLUSTER_KEY)?.map(|row| decode(&row)).transpose()?.unwrap_or_default();
-    (catalog.nodes, catalog.removed, catalog.next_producer_id) =
-        (cluster.nodes, cluster.removed, cluster.next_producer_id);
+    (catalog.nodes, catalog.removed, catalog.next_producer_id, catalog.throttles) =
+        (cluster.nodes, cluster.removed, cluster.next_producer_id, cluster.throttles);
     for id in touched {
         match table.scan(&topic_key(id))?.split_first() {
             Some(((_, row), partitions)) => catalog.set_topic(read_topic(id, decode(row)?, partitions, defaults)?),

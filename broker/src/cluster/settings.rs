@@ -5,6 +5,7 @@ use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Topic;
+use super::{placement, topics};
 use crate::error::ApiError;
 
 /// What a replacement of all settings leaves alone, unless it names them.
@@ -45,6 +46,12 @@ pub fn alter(topic: &mut Topic, defaults: &Overrides, alteration: &Alteration) -
         };
     }
     let config = TopicConfig::resolve(defaults, &overrides).map_err(refusal)?;
+    if config.min_in_sync_replicas != topic.config.min_in_sync_replicas {
+        let usual = topic.replication_factor.map_or(placement::USUAL_REPLICAS, usize::from);
+        for replicas in topic.partitions.iter().map(|placement| placement.goal().len()).chain([usual]) {
+            topics::check_min_in_sync(&config, replicas, ResponseError::InvalidConfig)?;
+        }
+    }
     if topic.ranges.is_some() || topic.pending.is_some() {
         if config.mode == PartitioningMode::Static {
             return Err(refusal(

@@ -61,6 +61,8 @@ pub fn create(
             format!("the replication factor must be between 1 and the {nodes} node(s) of the cluster, not {factor}");
         return Err(ApiError::new(ResponseError::InvalidReplicationFactor, message));
     }
+    let most_replicas = replication_factor.map_or(placement::USUAL_REPLICAS, usize::from);
+    check_min_in_sync(&config, most_replicas, ResponseError::InvalidConfig)?;
     let is_static = config.mode == PartitioningMode::Static;
     let asked = if assignments.is_empty() { partitions } else { Some(assignments.len() as i32) };
     let count = asked.unwrap_or(if is_static { broker.num_partitions } else { 1 });
@@ -105,6 +107,21 @@ pub fn first_boundaries(config: &TopicConfig, count: usize) -> Result<Vec<Bytes>
         return Err(ApiError::new(ResponseError::InvalidPartitions, message));
     }
     Ok(boundaries)
+}
+
+/// A write is acknowledged by a majority, so more copies cannot be promised. As in Kafka, a setting above the number of
+/// replicas means all of them.
+pub fn check_min_in_sync(config: &TopicConfig, replicas: usize, code: ResponseError) -> Result<(), ApiError> {
+    let (wanted, majority) = (config.min_in_sync_replicas, replicas / 2 + 1);
+    if wanted.min(replicas) <= majority {
+        return Ok(());
+    }
+    let message = format!(
+        "min.insync.replicas is {wanted}, but a write is acknowledged once {majority} of {replicas} replicas have it: \
+         lower it, or use {} replicas",
+        2 * wanted - 1
+    );
+    Err(ApiError::new(code, message))
 }
 
 pub fn warn_of_idle_settings(topic: &Topic) {

@@ -8,6 +8,9 @@ use kafka_protocol::ResponseError;
 use crate::error::ApiError;
 
 pub fn check(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<Batch, ApiError> {
+    if has_rules_for_records(config) {
+        return Ok(check_and_open(config, bytes, now_ms)?.0);
+    }
     check_size(config, &bytes)?;
     accept(config, Batch::check(bytes).map_err(refusal)?, now_ms)
 }
@@ -15,6 +18,9 @@ pub fn check(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<Batch, A
 pub fn check_and_open(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<(Batch, Records), ApiError> {
     check_size(config, &bytes)?;
     let (batch, records) = Batch::check_and_open(bytes).map_err(refusal)?;
+    if has_rules_for_records(config) {
+        check_records(config, &records, now_ms)?;
+    }
     Ok((accept(config, batch, now_ms)?, records))
 }
 
@@ -26,6 +32,40 @@ fn check_size(config: &TopicConfig, bytes: &Bytes) -> Result<(), ApiError> {
     Err(ApiError::new(ResponseError::MessageTooLarge, message))
 }
 
+/// Whether the batch's header is not enough to judge it by.
+fn has_rules_for_records(config: &TopicConfig) -> bool {
+    config.cleanup.compact || config.timestamp_before_max_ms < i64::MAX
+}
+
+/// As in Kafka, a wrong timestamp counts above a missing key.
+fn check_records(config: &TopicConfig, records: &Records, now_ms: i64) -> Result<(), ApiError> {
+    let mut keyless = None;
+    for (index, record) in records.iter().enumerate() {
+        if config.cleanup.compact && record.key.is_none() {
+            keyless = keyless.or(Some(index));
+        } else {
+            check_timestamp(config, record.timestamp, now_ms)?;
+        }
+    }
+    let Some(index) = keyless else { return Ok(()) };
+    let message = format!("a compacted topic cannot take a record without a key, as record {index} of the batch is");
+    Err(ApiError::new(ResponseError::InvalidRecord, message))
+}
+
+fn check_timestamp(config: &TopicConfig, timestamp: i64, now_ms: i64) -> Result<(), ApiError> {
+    const NO_TIMESTAMP: i64 = -1;
+    let (side, limit) = match now_ms.saturating_sub(timestamp) {
+        _ if config.log_append_time || timestamp == NO_TIMESTAMP => return Ok(()),
+        age if age > config.timestamp_before_max_ms => ("before", config.timestamp_before_max_ms),
+        age if age < -config.timestamp_after_max_ms => ("after", config.timestamp_after_max_ms),
+        _ => return Ok(()),
+    };
+    let message = format!(
+        "the timestamp {timestamp} lies too far {side} the broker's time, {now_ms}: message.timestamp.{side}.max.ms is {limit}"
+    );
+    Err(ApiError::new(ResponseError::InvalidTimestamp, message))
+}
+
 fn accept(config: &TopicConfig, batch: Batch, now_ms: i64) -> Result<Batch, ApiError> {
     if batch.producer_id() >= 0 && (batch.base_sequence() < 0 || batch.producer_epoch() < 0) {
         return Err(ApiError::new(
@@ -33,6 +73,7 @@ fn accept(config: &TopicConfig, batch: Batch, now_ms: i64) -> Result<Batch, ApiE
             "the batch has a producer id but no epoch or sequence",
         ));
     }
+    check_timestamp(config, batch.max_timestamp(), now_ms)?;
     Ok(if config.log_append_time { batch.with_append_time(now_ms) } else { batch })
 }
 

@@ -1,4 +1,4 @@
-//! AlterConfigs, for topics: the settings given replace all of a topic's own.
+//! AlterConfigs, for topics and a node's throttles: the settings given replace all of the resource's own.
 //!
 //! The settings that shape a topic of key ranges are kept if they are left out, as it cannot become static again.
 
@@ -7,10 +7,12 @@ use kafka_protocol::messages::alter_configs_response::AlterConfigsResourceRespon
 use kafka_protocol::messages::{AlterConfigsRequest, AlterConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::describe_configs::{BROKER, TOPIC};
+use super::describe_configs::{BROKER, GROUP, TOPIC, no_settings};
 use crate::api::{RequestContext, repeated};
+use crate::cluster::catalog::Catalog;
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::settings::{Alteration, Edit};
+use crate::cluster::throttles;
 use crate::error::ApiError;
 
 pub async fn handle(cx: &RequestContext, request: AlterConfigsRequest) -> AlterConfigsResponse {
@@ -46,20 +48,35 @@ pub async fn alter(
     replaces: bool,
     validate_only: bool,
 ) -> Result<(), ApiError> {
-    let topic = match resource_type {
-        TOPIC => cx.broker.catalog().topic(name).ok_or_else(|| ApiError::unknown_topic(name))?.id,
-        BROKER => {
-            let message = "a broker reads its settings at start-up; change its config file and restart it";
-            return Err(ApiError::new(ResponseError::InvalidConfig, message));
-        }
-        other => return Err(ApiError::invalid(format!("resources of type {other} have no settings here"))),
-    };
     let edits = edits?;
     if let Some(name) = repeated(edits.iter().map(|(name, _)| name)).first() {
         return Err(ApiError::invalid(format!("{name} is named twice")));
     }
-    cx.broker
-        .control(ControlRequest::AlterTopic { topic, alteration: Alteration { replaces, edits }, validate_only })
-        .await
-        .map(drop)
+    let (catalog, alteration) = (cx.broker.catalog(), Alteration { replaces, edits });
+    let change = match resource_type {
+        TOPIC => {
+            let topic = catalog.topic(name).ok_or_else(|| ApiError::unknown_topic(name))?.id;
+            ControlRequest::AlterTopic { topic, alteration, validate_only }
+        }
+        // Nothing can be set for all brokers or for a group, so there is nothing to delete either.
+        BROKER | GROUP if resource_type == GROUP || name.is_empty() => {
+            return match alteration.edits.iter().find(|(_, edit)| !matches!(edit, Edit::Delete)) {
+                None => Ok(()),
+                Some((setting, _)) if resource_type == BROKER => Err(throttles::fixed(setting)),
+                Some((setting, _)) => Err(ApiError::new(
+                    ResponseError::InvalidConfig,
+                    format!("{setting} cannot be set for one group: all groups follow the broker's settings"),
+                )),
+            };
+        }
+        BROKER => {
+            let node = name.parse().map_err(|_| ApiError::invalid(format!("{name:?} is not a node id")))?;
+            if validate_only {
+                return throttles::alter(&mut Catalog::clone(&catalog), node, &alteration);
+            }
+            ControlRequest::AlterThrottles { node, alteration }
+        }
+        other => return Err(no_settings(other)),
+    };
+    cx.broker.control(change).await.map(drop)
 }

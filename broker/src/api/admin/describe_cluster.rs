@@ -4,7 +4,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::describe_cluster_response::DescribeClusterBroker;
 use kafka_protocol::messages::{DescribeClusterRequest, DescribeClusterResponse};
 
-use crate::api::metadata::{cluster_id, controller_id};
+use crate::api::metadata::{cluster_id, cluster_operations, controller_id};
 use crate::api::{RequestContext, text};
 
 const BROKER_ENDPOINTS: i8 = 1;
@@ -35,5 +35,6 @@ pub async fn handle(cx: &RequestContext, request: DescribeClusterRequest) -> Des
         .with_error_message(None)
         .with_cluster_id(cluster_id(&cx.broker))
         .with_controller_id(controller_id(&cx.broker))
+        .with_cluster_authorized_operations(cluster_operations(request.include_cluster_authorized_operations))
         .with_brokers(brokers.filter(|broker| request.include_fenced_brokers || !broker.is_fenced).collect())
 }

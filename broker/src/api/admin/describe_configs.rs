@@ -1,4 +1,4 @@
-//! DescribeConfigs, for topics and for this node. A topic lists the settings that apply to its partitioning mode.
+//! DescribeConfigs, for topics, groups and this node. A topic lists the settings that apply to its partitioning mode.
 
 use std::collections::BTreeSet;
 
@@ -13,10 +13,13 @@ use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
 use crate::api::{RequestContext, text};
+use crate::cluster::throttles;
 use crate::error::ApiError;
 
 pub const TOPIC: i8 = 2;
 pub const BROKER: i8 = 4;
+const BROKER_LOGGER: i8 = 8;
+pub const GROUP: i8 = 32;
 
 /// A few bytes ask for kilobytes, so a request that named one topic over and over could fill the memory.
 const MAX_REPEATED_RESOURCES: usize = 100;
@@ -36,7 +39,7 @@ pub async fn handle(cx: &RequestContext, request: DescribeConfigsRequest) -> Des
         match settings {
             Ok(settings) => {
                 let entries = settings.iter().filter(|setting| is_asked_for(resource, setting));
-                let entries = entries.map(|setting| entry(&request, setting, resource.resource_type == BROKER));
+                let entries = entries.map(|setting| entry(&request, setting, resource.resource_type));
                 result.with_error_message(None).with_configs(entries.collect())
             }
             Err(error) => result.with_error_code(error.code).with_error_message(error.wire_message()),
@@ -67,9 +70,26 @@ fn settings_of(cx: &RequestContext, resource: &DescribeConfigsResource) -> Resul
         }
         // No name asks for the defaults that were set for the whole cluster while it ran, and there are none.
         BROKER if name.is_empty() => Ok(Vec::new()),
-        BROKER if name == broker.id.to_string() => Ok(broker.config.describe()),
+        BROKER if name == broker.id.to_string() => {
+            Ok(broker.config.describe().into_iter().chain(throttles::describe(&broker.catalog(), broker.id)).collect())
+        }
         BROKER => Err(ApiError::invalid(format!("this is node {}, and it knows only its own settings", broker.id))),
-        other => Err(ApiError::invalid(format!("resources of type {other} have no settings here"))),
+        GROUP if name.is_empty() => Err(ApiError::invalid("a group's name cannot be empty")),
+        GROUP => {
+            let for_groups = |setting: Description| {
+                let name = setting.name.strip_prefix("group.").filter(|name| name.starts_with("consumer."))?;
+                Some(Description { name, ..setting })
+            };
+            Ok(broker.config.describe().into_iter().filter_map(for_groups).collect())
+        }
+        other => Err(no_settings(other)),
+    }
+}
+
+pub fn no_settings(resource_type: i8) -> ApiError {
+    match resource_type {
+        BROKER_LOGGER => ApiError::invalid("log levels are set at start-up, by the variable ANABRANCH_LOG"),
+        other => ApiError::invalid(format!("resources of type {other} have no settings here")),
     }
 }
 
@@ -79,7 +99,7 @@ fn is_asked_for(resource: &DescribeConfigsResource, setting: &Description) -> bo
     keys.is_empty() || keys.iter().any(|key| key.as_str() == setting.name)
 }
 
-fn entry(request: &DescribeConfigsRequest, setting: &Description, read_only: bool) -> DescribeConfigsResourceResult {
+fn entry(request: &DescribeConfigsRequest, setting: &Description, resource_type: i8) -> DescribeConfigsResourceResult {
     let synonyms = setting.layers.iter().filter(|_| request.include_synonyms).map(|layer| {
         DescribeConfigsSynonym::default()
             .with_name(StrBytes::from_static_str(layer.name))
@@ -89,7 +109,7 @@ fn entry(request: &DescribeConfigsRequest, setting: &Description, read_only: boo
     DescribeConfigsResourceResult::default()
         .with_name(StrBytes::from_static_str(setting.name))
         .with_value(wire_value(setting.value(), setting.value_type))
-        .with_read_only(read_only)
+        .with_read_only(resource_type != TOPIC && setting.source() != Source::Live)
         .with_config_source(wire_source(setting.source()))
         .with_synonyms(synonyms.collect())
         .with_config_type(wire_type(setting.value_type))
@@ -104,6 +124,7 @@ fn wire_value(value: &str, value_type: ValueType) -> Option<StrBytes> {
 fn wire_source(source: Source) -> i8 {
     match source {
         Source::Topic => 1,
+        Source::Live => 2,
         Source::Broker => 4,
         Source::Default => 5,
     }

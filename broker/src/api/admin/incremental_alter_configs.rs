@@ -1,4 +1,4 @@
-//! IncrementalAlterConfigs, for topics.
+//! IncrementalAlterConfigs, for topics and a node's throttles.
 
 use kafka_protocol::messages::incremental_alter_configs_request::AlterableConfig;
 use kafka_protocol::messages::incremental_alter_configs_response::AlterConfigsResourceResponse;
