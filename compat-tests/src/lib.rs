@@ -6,12 +6,14 @@
 //! |---|---|
 //! | `ANABRANCH_BIN` | The binary to run, instead of building the debug one. |
 //! | `ANABRANCH_KAFKA_LIBS` | A directory with Apache Kafka's jars, for [`Options::start_apache_kafka`]. |
+//! | `ANABRANCH_CLIENTS` | Where `scripts/test` installed the [`clients`], if not in `target/clients`. |
 
 mod apache_kafka;
 pub mod batch;
 mod broker;
 mod cli;
 mod client;
+pub mod clients;
 mod cluster;
 pub mod faults;
 pub mod history;
