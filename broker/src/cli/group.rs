@@ -36,14 +36,15 @@ pub fn run(GroupArgs { command, client }: GroupArgs) -> anyhow::Result<()> {
 }
 
 fn list(groups: Vec<GroupSummary>) -> String {
-    let row = |group: GroupSummary| [one_line(&group.name), group.state, group.members.to_string()];
-    table(["GROUP", "STATE", "MEMBERS"], groups.into_iter().map(row))
+    let row = |group: GroupSummary| [one_line(&group.name), group.kind, group.state, group.members.to_string()];
+    table(["GROUP", "TYPE", "STATE", "MEMBERS"], groups.into_iter().map(row))
 }
 
 fn description(group: GroupDescription) -> String {
     let GroupDescription { name, state, generation, coordinator, .. } = &group;
     let protocol = group.protocol.as_ref().map(|protocol| format!(", assignor {protocol}")).unwrap_or_default();
-    let heading = format!("Group {name}: {state}, generation {generation}{protocol}, on node {coordinator}");
+    let count = if group.kind == "classic" { "generation" } else { "epoch" };
+    let heading = format!("Group {name}: {state}, {count} {generation}{protocol}, on node {coordinator}");
     let mut sections = vec![one_line(&heading) + "\n"];
     if !group.members.is_empty() {
         sections.push(table(["MEMBER", "HOST", "PARTITIONS"], group.members.into_iter().map(member_row)));

@@ -9,7 +9,7 @@ use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
 use super::peer::{self, PeerReply, PeerRequest};
-use super::shard_of;
+use super::{consumer, shard_of};
 use crate::broker::Broker;
 use crate::cluster::catalog::{GROUP_SHARDS, LogId, NodeId};
 use crate::error::ApiError;
@@ -18,6 +18,9 @@ use crate::error::ApiError;
 pub struct GroupSummary {
     pub name: String,
     pub state: String,
+    /// `classic`, or `consumer` for KIP-848.
+    #[serde(rename = "type")]
+    pub kind: String,
     pub protocol_type: String,
     pub members: usize,
 }
@@ -26,7 +29,10 @@ pub struct GroupSummary {
 pub struct GroupDescription {
     pub name: String,
     pub state: String,
+    #[serde(rename = "type")]
+    pub kind: String,
     pub coordinator: NodeId,
+    /// Under KIP-848, the group epoch.
     pub generation: i32,
     pub protocol: Option<String>,
     pub members: Vec<MemberDescription>,
@@ -68,19 +74,19 @@ pub async fn list_shard(broker: &Broker, shard: i32) -> Result<Vec<GroupSummary>
     let groups = broker.groups.shard(broker, shard).await?.groups();
     let summaries = groups.iter().filter_map(|group| {
         let summary = group.update(|state, _| {
-            Ok(GroupSummary {
-                name: group.name.clone(),
-                state: state.membership.phase.kafka_name().to_owned(),
-                protocol_type: state.membership.generation.protocol_type.clone(),
-                members: state.membership.members.len(),
-            })
+            let (protocol_type, members) = match &state.roster {
+                Some(roster) => (consumer::PROTOCOL_TYPE.to_owned(), roster.members.len()),
+                None => (state.membership.generation.protocol_type.clone(), state.membership.members.len()),
+            };
+            let (kind, state) = (state.kafka_type().to_owned(), state.kafka_state().to_owned());
+            Ok(GroupSummary { name: group.name.clone(), state, kind, protocol_type, members })
         });
         summary.ok()
     });
     Ok(summaries.collect())
 }
 
-pub async fn describe_here(broker: &Broker, name: &str) -> Result<GroupDescription, ApiError> {
+pub async fn describe_here(broker: &Arc<Broker>, name: &str) -> Result<GroupDescription, ApiError> {
     let missing = || ApiError::new(ResponseError::GroupIdNotFound, format!("there is no group named {name:?}"));
     let group = broker.groups.shard_for(broker, name).await?.group(name).ok_or_else(missing)?;
     let catalog = broker.catalog();
@@ -90,6 +96,11 @@ pub async fn describe_here(broker: &Broker, name: &str) -> Result<GroupDescripti
         offsets.extend(topic.map(|topic| CommittedOffset { topic, partition: log.partition, offset: commit.offset }));
     }
     offsets.sort_by(|left, right| left.topic.cmp(&right.topic));
+    // An empty group's driver does not look for gaps.
+    let gated: Vec<_> = group.update(|state, _| Ok(state.gates.keys().copied().collect()))?;
+    for topic in gated.into_iter().filter_map(|id| catalog.topic_by_id(id)) {
+        group.skip_gaps(broker, topic, group.tails(broker, topic)?).await?;
+    }
     let description = group.update(|state, _| {
         let mut withheld = Vec::new();
         for topic in catalog.topics() {
@@ -110,13 +121,27 @@ pub async fn describe_here(broker: &Broker, name: &str) -> Result<GroupDescripti
             host: member.profile.client.host.to_string(),
             assignment: state.assigned(member),
         });
+        let seated = state.roster.iter().flat_map(|roster| &roster.members).map(|(id, member)| {
+            let (seat, mut assignment) = (&member.seat, consumer::Partitions::new());
+            for log in seat.assigned.keys() {
+                let Some(topic) = catalog.topic_by_id(log.topic) else { continue };
+                assignment.entry(topic.name.clone()).or_default().push(log.partition);
+            }
+            let (client_id, host) = (seat.client.id.clone(), seat.client.host.to_string());
+            MemberDescription { id: id.clone(), instance_id: seat.instance.clone(), client_id, host, assignment }
+        });
+        let (generation, protocol) = match &state.roster {
+            Some(roster) => (roster.epochs.group, Some(roster.assignor().name().to_owned())),
+            None => (state.membership.generation.number, state.membership.generation.protocol.clone()),
+        };
         Ok(GroupDescription {
             name: name.to_owned(),
-            state: state.membership.phase.kafka_name().to_owned(),
+            state: state.kafka_state().to_owned(),
+            kind: state.kafka_type().to_owned(),
             coordinator: broker.id,
-            generation: state.membership.generation.number,
-            protocol: state.membership.generation.protocol.clone(),
-            members: members.collect(),
+            generation,
+            protocol,
+            members: members.chain(seated).collect(),
             offsets,
             withheld,
             stalls: state.gates.values().map(|gate| gate.value.reading.stall_count).sum(),
@@ -125,11 +150,11 @@ pub async fn describe_here(broker: &Broker, name: &str) -> Result<GroupDescripti
     Ok(description?)
 }
 
-async fn ask_coordinator(broker: &Arc<Broker>, shard: i32, request: PeerRequest) -> Option<PeerReply> {
+pub(super) async fn ask_coordinator(broker: &Arc<Broker>, shard: i32, request: PeerRequest) -> Option<PeerReply> {
     peer::call(broker, broker.leaders.get(LogId::group_shard(shard))?.node, request).await
 }
 
-fn no_answer() -> ApiError {
+pub(super) fn no_answer() -> ApiError {
     ApiError::new(ResponseError::CoordinatorNotAvailable, "a node that coordinates groups did not answer; try again")
 }
 

@@ -11,14 +11,17 @@ use uuid::Uuid;
 
 use super::assign::{self, Assignor, Hand};
 use super::consumer::Assignment;
-use super::gate::{Facts, Gate};
+use super::gate::{Facts, Gate, Reason};
 use super::group::{Group, State};
+use super::incremental::Loads;
+use super::incremental::roster::Roster;
 use super::member::Client;
 use super::membership::Phase;
 use super::peer::{self, PeerReply, PeerRequest, Purpose};
 use super::readers::{Sighting, Watch};
 use super::shard::Shard;
 use super::store::Dated;
+use super::tails::Spans;
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, Topic};
 
@@ -34,7 +37,7 @@ const MAX_TURN_WAIT: Duration = Duration::from_secs(15);
 /// Keeps a group that commits after every record from having its gates worked out as often.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
 
-type Sightings = BTreeMap<i32, Sighting>;
+pub type Sightings = BTreeMap<i32, Sighting>;
 
 /// The exchange with the nodes about one topic.
 struct Poll {
@@ -62,8 +65,8 @@ impl Poll {
     }
 }
 
-struct Outlook {
-    watch: Watch,
+pub struct Outlook {
+    pub watch: Watch,
     shut: bool,
     /// Some start offsets are still to be learnt.
     unsure: bool,
@@ -71,7 +74,7 @@ struct Outlook {
 
 impl Outlook {
     /// `owned` is what cooperative members had when they joined. They fetch it until they hear that it is revoked.
-    fn of(gate: &Gate, facts: &Facts, owners: BTreeMap<i32, Client>, owned: &BTreeSet<i32>) -> Option<Self> {
+    pub fn of(gate: &Gate, facts: &Facts, owners: BTreeMap<i32, Client>, owned: &BTreeSet<i32>) -> Option<Self> {
         let (offer, blocked) = (gate.reading.offer.as_ref()?, gate.blocked(facts));
         let unsure = gate.unstarted(facts).next().is_some();
         let watch = Watch {
@@ -86,14 +89,18 @@ impl Outlook {
     }
 }
 
-struct Driver {
-    broker: Arc<Broker>,
-    group: Arc<Group>,
+pub struct Driver {
+    pub broker: Arc<Broker>,
+    pub group: Arc<Group>,
+    pub loads: Loads,
     polls: BTreeMap<Uuid, Poll>,
+    /// What was last searched for gaps on each topic, and when.
+    searched: BTreeMap<Uuid, (Spans, Instant)>,
 }
 
 pub async fn run(broker: Arc<Broker>, shard: Arc<Shard>, group: Arc<Group>) {
-    let mut driver = Driver { broker, group: group.clone(), polls: BTreeMap::new() };
+    let (loads, polls, searched) = Default::default();
+    let mut driver = Driver { broker, group: group.clone(), loads, polls, searched };
     let unused = tokio::select! {
         ended = driver.drive() => ended.is_ok(),
         () = group.store.closed() => false,
@@ -112,15 +119,22 @@ impl Driver {
         let (mut catalogs, mut leaders) = (self.broker.watch_catalog(), self.broker.leaders.changes());
         loop {
             let catalog = catalogs.borrow_and_update().clone();
-            let proposed = self.group.update(|state, now| {
+            let (proposed, needs_plan) = self.group.update(|state, now| {
                 state.membership.tick(now);
-                Ok(state.membership.proposal().map(|_| state.membership.generation.number))
+                state.roster.iter_mut().for_each(|roster| roster.tick(now));
+                state.refresh_interests(&self.broker.catalog());
+                let proposed = state.membership.proposal().map(|_| state.membership.generation.number);
+                Ok((proposed, state.roster.as_ref().is_some_and(Roster::needs_plan)))
             })?;
+            if needs_plan {
+                self.plan().await?;
+                continue;
+            }
             if let Some(generation) = proposed {
                 self.assign(generation).await?;
                 continue;
             }
-            let next_poll = self.steer(&catalog).await?;
+            let next_poll = self.steer(&catalog).await?.into_iter().chain(self.watch_loads().await?).min();
             let Some(next_tick) = self.group.update(|state, now| self.next_tick(state, now))? else { return Ok(()) };
             tokio::select! {
                 () = self.group.wake.notified() => {}
@@ -141,35 +155,68 @@ impl Driver {
 
     /// `None` once the group has been marked dead for want of use.
     fn next_tick(&self, state: &mut State, now: Instant) -> Result<Option<Instant>, ResponseError> {
-        if !state.membership.is_unused() {
+        if !state.is_unused() {
             state.used_at = now;
         } else if now >= state.used_at + UNUSED_LIFETIME {
             state.dead = state.pending.is_empty() && self.group.store.commits(&self.group.name, None)?.is_empty();
             state.used_at = now;
         }
-        Ok((!state.dead).then(|| state.membership.next_deadline().unwrap_or(state.used_at + UNUSED_LIFETIME)))
+        let deadline = match &state.roster {
+            Some(roster) if roster.needs_plan() => Some(now),
+            Some(roster) => roster.next_deadline(),
+            None => state.membership.next_deadline(),
+        };
+        Ok((!state.dead).then(|| deadline.unwrap_or(state.used_at + UNUSED_LIFETIME)))
     }
 
     /// Settles the leader's proposal for `generation`, unless a new round overtakes it.
     async fn assign(&mut self, generation: i32) -> Result<(), ResponseError> {
-        let (broker, group) = (self.broker.clone(), self.group.clone());
+        let group = self.group.clone();
         let stands =
             |state: &State| state.membership.generation.number == generation && state.membership.proposal().is_some();
-        let offered: Vec<Uuid> = group.update(|state, _| {
-            let offered = state.gates.iter().filter(|(_, gate)| gate.value.reading.offer.is_some());
-            Ok(offered.map(|(topic, _)| *topic).collect())
-        })?;
-        // Members commit as they rejoin, which may open gates.
-        group.saved().await?;
-        let mut last_seen = BTreeMap::new();
-        for topic in offered {
-            last_seen.insert(topic, self.ask_all(PeerRequest::Look { group: group.name.clone(), topic }).await.0);
-        }
-        let catalog = broker.catalog();
+        let last_seen = self.look_back().await?;
+        let catalog = self.broker.catalog();
         let dealt =
             group.update(|state, now| stands(state).then(|| self.deal(state, now, &catalog, last_seen)).transpose());
         let Some((assignments, watches)) = dealt? else { return Ok(()) };
+        if !self.announce(watches, stands).await? {
+            return Ok(());
+        }
+        group.update(|state, now| {
+            if stands(state) {
+                state.membership.install(now, assignments);
+            }
+            Ok(())
+        })
+    }
 
+    /// Learns how far the group has come, before it is dealt anew. Gives the last sightings under the old deal.
+    pub async fn look_back(&self) -> Result<BTreeMap<Uuid, Sightings>, ResponseError> {
+        let (broker, group, catalog) = (&self.broker, &self.group, self.broker.catalog());
+        let gates: Vec<(Uuid, bool)> = group.update(|state, _| {
+            Ok(state.gates.iter().map(|(topic, gate)| (*topic, gate.value.reading.offer.is_some())).collect())
+        })?;
+        let mut last_seen = BTreeMap::new();
+        for (id, is_offered) in gates {
+            // Members commit as they rejoin, which may open gates.
+            group.saved().await?;
+            if let Some(topic) = catalog.topic_by_id(id) {
+                group.skip_gaps(broker, topic, group.tails(broker, topic)?).await?;
+            }
+            if is_offered {
+                last_seen.insert(id, self.ask_all(PeerRequest::Look { group: group.name.clone(), topic: id }).await.0);
+            }
+        }
+        Ok(last_seen)
+    }
+
+    /// Tells the nodes of a deal before the members learn of it. False if it no longer `stands` while it waits its turn.
+    pub async fn announce(
+        &mut self,
+        watches: Vec<(Arc<Topic>, Watch)>,
+        stands: impl Fn(&State) -> bool,
+    ) -> Result<bool, ResponseError> {
+        let (broker, group, catalog) = (self.broker.clone(), self.group.clone(), self.broker.catalog());
         let patience = Instant::now() + MAX_TURN_WAIT;
         for (topic, watch) in watches {
             // One node after the other, so that two groups cannot each have the turn on some.
@@ -181,7 +228,9 @@ impl Driver {
                     match peer::call(&broker, node, PeerRequest::Watch { group: name, topic: topic.id, watch, purpose })
                         .await
                     {
-                        Some(PeerReply::NotYourTurn) if !group.update(|state, _| Ok(stands(state)))? => return Ok(()),
+                        Some(PeerReply::NotYourTurn) if !group.update(|state, _| Ok(stands(state)))? => {
+                            return Ok(false);
+                        }
                         Some(PeerReply::NotYourTurn) => tokio::time::sleep(QUICKEST_POLL).await,
                         Some(PeerReply::Sightings(seen)) => break sightings.extend(seen),
                         _ => break,
@@ -191,12 +240,7 @@ impl Driver {
             self.observe(&topic, sightings)?;
             self.polls.insert(topic.id, Poll::after(watch));
         }
-        group.update(|state, now| {
-            if stands(state) {
-                state.membership.install(now, assignments);
-            }
-            Ok(())
-        })
+        Ok(true)
     }
 
     /// The proposal with the dynamic topics dealt anew, and what the nodes must know of each before the members do.
@@ -225,7 +269,7 @@ impl Driver {
         let mut watches = Vec::new();
         for topic in topics.into_values() {
             state.meet(&self.group, catalog, &topic)?;
-            let (newcomers, owned) = (!state.is_assigned(&topic.name), state.owned(&topic.name));
+            let (newcomers, owned) = (!state.is_assigned(&topic), state.owned(&topic.name));
             let (facts, dated) = (self.group.facts(&self.broker, &topic)?, state.gates.get_mut(&topic.id));
             let Some((facts, Dated { catalog_version, value: gate })) = facts.zip(dated) else { continue };
             *catalog_version = catalog.version;
@@ -257,10 +301,12 @@ impl Driver {
         let topics = self.group.update(|state, now| self.sort_out_gates(state, now, catalog))?;
         let dropped: Vec<_> = self.polls.extract_if(.., |id, _| !topics.contains_key(id)).map(|(id, _)| id).collect();
         for topic in dropped {
+            self.searched.remove(&topic);
             self.ask_all(PeerRequest::Unwatch { group: self.group.name.clone(), topic }).await;
         }
         let mut next_poll = None;
         for topic in topics.values() {
+            self.search_tails(topic).await?;
             let Some(mut outlook) = self.evaluate(topic)? else { continue };
             if self.polls.get(&topic.id).is_none_or(|poll| poll.due(&outlook) <= Instant::now()) {
                 self.poll(topic, outlook.watch).await?;
@@ -270,6 +316,17 @@ impl Driver {
             next_poll = next_poll.into_iter().chain(self.polls.get(&topic.id).map(|poll| poll.due(&outlook))).min();
         }
         Ok(next_poll)
+    }
+
+    /// Searches again when the group has moved, and now and then for a transaction that has been aborted since.
+    async fn search_tails(&mut self, topic: &Topic) -> Result<(), ResponseError> {
+        let tails = self.group.tails(&self.broker, topic)?;
+        let last = self.searched.get(&topic.id);
+        if last.is_none_or(|(spans, at)| *spans != tails || at.elapsed() >= SLOWEST_POLL_WHILE_SHUT / 2) {
+            self.searched.insert(topic.id, (tails.clone(), Instant::now()));
+            self.group.skip_gaps(&self.broker, topic, tails).await?;
+        }
+        Ok(())
     }
 
     /// Drops the gates that have no more use, and gives the topics that are on offer.
@@ -283,6 +340,7 @@ impl Driver {
             .gates
             .retain(|topic, gate| catalog.version < gate.catalog_version || catalog.topic_by_id(*topic).is_some());
         if matches!(state.membership.phase, Phase::Stable | Phase::Empty) {
+            state.refresh_interests(&self.broker.catalog());
             let subscribed = state.subscribed(catalog);
             let is_left = |topic: &Uuid| !subscribed.contains_key(topic) && is_dynamic(catalog, *topic);
             for topic in state.gates.keys().copied().filter(is_left).collect::<Vec<_>>() {
@@ -292,7 +350,7 @@ impl Driver {
                     state.gates.remove(&topic);
                 }
             }
-            // The topic has been created or converted since the last round.
+            // The topic has been created or converted since the last round. A roster has its interests for that.
             if subscribed
                 .keys()
                 .any(|topic| state.gates.get(topic).is_none_or(|gate| gate.value.reading.offer.is_none()))
@@ -308,12 +366,7 @@ impl Driver {
     fn evaluate(&self, topic: &Topic) -> Result<Option<Outlook>, ResponseError> {
         let Some(facts) = self.group.facts(&self.broker, topic)? else { return Ok(None) };
         self.group.update(|state, now| {
-            let mut owners = BTreeMap::new();
-            for member in state.membership.members.values() {
-                let assigned = state.assigned(member).remove(&topic.name).into_iter().flatten();
-                owners.extend(assigned.map(|partition| (partition, member.profile.client.clone())));
-            }
-            let owned = state.owned(&topic.name);
+            let (owners, owned, is_classic) = (state.owners(topic), state.owned(&topic.name), state.roster.is_none());
             let (is_stable, group, name) = (state.is_stable(), &self.group.name, &topic.name);
             let Some(gate) = state.gates.get_mut(&topic.id).map(|gate| &mut gate.value) else { return Ok(None) };
             for (partition, stall) in gate.open_stalled(now, &facts) {
@@ -324,11 +377,21 @@ impl Driver {
                     stall.cut
                 );
             }
-            if is_stable && let Some(reason) = gate.rebalance_reason(now, &facts) {
+            let reason = match is_stable.then(|| gate.rebalance_reason(now, &facts)) {
+                // Under KIP-848 a new epoch brings no commit with it, and interrupts no one.
+                Some(None | Some(Reason::HandOver)) if !is_classic => {
+                    let is_current = gate.reading.offer.as_ref().is_some_and(|offer| offer.map_generation == facts.map.generation);
+                    (is_current && gate.offers_a_free_partition(&facts)).then_some(Reason::RangesChanged)
+                }
+                reason => reason.flatten(),
+            };
+            let outlook = Outlook::of(gate, &facts, owners, &owned);
+            gate.awaits_commit = facts.has_commit() && outlook.as_ref().is_some_and(|outlook| outlook.shut);
+            if let Some(reason) = reason {
                 tracing::debug!("group {group:?} rebalances for topic {name:?}: {reason:?}");
-                state.membership.rebalance(now);
+                state.rebalance(now);
             }
-            Ok(Outlook::of(gate, &facts, owners, &owned))
+            Ok(outlook)
         })
     }
 

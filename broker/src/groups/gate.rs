@@ -5,6 +5,7 @@
 //! each unread lineage on a single member, and the partitions' leaders hold the children back (see `readers`).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use anabranch_storage::Offset;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::assign::Bundle;
 use super::readers::Sighting;
+use super::tails::Spans;
 use crate::ranges::lineage::{Parent, RangeMap, SlotState};
 
 /// A group that has had records for this long without a commit is taken to be one that never commits.
@@ -101,6 +103,8 @@ pub struct Reading {
     /// Where it carries on after a rebalance, for as long as it has no commit.
     resume: BTreeMap<i32, Offset>,
     stalls: BTreeMap<i32, Stall>,
+    /// Offsets that lead up to a cut and hold nothing that the group could be handed.
+    gaps: Spans,
     /// How many gates `handoff_timeout` has ever opened.
     pub stall_count: u64,
     pub offer: Option<Offer>,
@@ -128,7 +132,23 @@ impl Reading {
     /// The group will not be handed anything below this.
     fn position(&self, facts: &Facts, partition: i32) -> Offset {
         let known = facts.commits.get(&partition).copied().or_else(|| self.implied(facts, partition));
-        known.unwrap_or(0).max(facts.floor(partition))
+        let known = known.unwrap_or(0).max(facts.floor(partition));
+        self.gaps.get(&partition).filter(|gap| gap.contains(&known)).map_or(known, |gap| gap.end)
+    }
+
+    /// Keeps those that reach a cut, and says whether any of them is news.
+    pub fn note_gaps(&mut self, map: &RangeMap, gaps: impl IntoIterator<Item = (i32, Range<Offset>)>) -> bool {
+        let mut is_news = false;
+        for (partition, mut gap) in gaps {
+            let reaches = |cut: &Parent| cut.partition == partition && gap.start < cut.offset && cut.offset <= gap.end;
+            if map.slots().iter().flat_map(|slot| &slot.parents).any(reaches) {
+                // The group may be at the end of the last gap only by virtue of it.
+                let last = self.gaps.get(&partition).filter(|last| last.end == gap.start);
+                gap.start = last.map_or(gap.start, |last| last.start);
+                is_news |= self.gaps.insert(partition, gap.clone()) != Some(gap);
+            }
+        }
+        is_news
     }
 
     fn progress(&self, facts: &Facts, partition: i32) -> Offset {
@@ -150,6 +170,8 @@ pub enum Reason {
 #[derive(Debug)]
 pub struct Gate {
     pub reading: Reading,
+    /// A commit may open it at any moment.
+    pub awaits_commit: bool,
     /// The group is known not to count on being handed again what it has not committed.
     disposable: bool,
     offered_at: Instant,
@@ -190,7 +212,16 @@ impl HandOver {
 impl Gate {
     pub fn new(now: Instant, reading: Reading, disposable: bool) -> Self {
         let (seen, stuck, hand_over) = Default::default();
-        Self { reading, disposable, offered_at: now, seen, never_commits: false, stuck, hand_over }
+        Self {
+            reading,
+            awaits_commit: false,
+            disposable,
+            offered_at: now,
+            seen,
+            never_commits: false,
+            stuck,
+            hand_over,
+        }
     }
 
     /// Fetching stands in for committing only where there is nothing better to wait for. Should the group be merely
@@ -210,6 +241,33 @@ impl Gate {
     /// The partitions that are not cleared, each with the cut that it waits for now.
     pub fn blocked(&self, facts: &Facts) -> BTreeMap<i32, Parent> {
         if facts.gated { blockers(facts.map, |partition| self.progress(facts, partition)) } else { BTreeMap::new() }
+    }
+
+    /// For each cleared parent that is waited for, the offsets from the group's position to its last cut.
+    pub fn tails(&self, facts: &Facts) -> Spans {
+        let (blocked, mut tails) = (self.blocked(facts), Spans::new());
+        for parent in facts.map.slots().iter().flat_map(|slot| &slot.parents).filter(|_| !blocked.is_empty()) {
+            if !blocked.contains_key(&parent.partition) && self.progress(facts, parent.partition) < parent.offset {
+                let tail = tails.entry(parent.partition).or_insert(self.reading.position(facts, parent.partition)..0);
+                tail.end = tail.end.max(parent.offset);
+            }
+        }
+        tails
+    }
+
+    /// False for a sealed partition that the group has read to its end.
+    pub fn has_work(&self, facts: &Facts, partition: i32) -> bool {
+        match facts.map.slot(partition).map(|slot| &slot.state) {
+            Some(SlotState::Active(_)) => true,
+            Some(SlotState::Sealed { end, .. }) => self.reading.progress(facts, partition) < *end,
+            _ => false,
+        }
+    }
+
+    /// Whether a partition has been freed since it was offered.
+    pub fn offers_a_free_partition(&self, facts: &Facts) -> bool {
+        let mut offered = self.reading.offer.iter().flat_map(|offer| &offer.partitions);
+        offered.any(|partition| facts.map.slot(*partition).is_some_and(|slot| slot.state == SlotState::Free))
     }
 
     /// The offered partitions on which the client has a start of its own that is not known yet.
@@ -243,8 +301,7 @@ impl Gate {
         for (partition, bundle) in bundle_of {
             let bundle = bundles.entry(bundle).or_insert(Bundle { partitions: Vec::new(), has_work: false });
             bundle.partitions.push(partition);
-            bundle.has_work |= !matches!(facts.map.slots()[partition as usize].state,
-                SlotState::Sealed { end, .. } if self.reading.progress(facts, partition) >= end);
+            bundle.has_work |= self.has_work(facts, partition);
         }
         self.hand_over.note_offer(self.reading.offer.as_ref().is_none_or(|last| last.partitions != partitions));
         let lopsided = bundles.len() < partitions.len() && sharers > Some(1);

@@ -82,6 +82,12 @@ pub struct Caller<'a> {
     pub generation: i32,
 }
 
+impl Caller<'_> {
+    pub fn is_anonymous(&self) -> bool {
+        self.generation < 0 && self.member.is_empty() && self.instance.is_none()
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Join {
     /// Empty for a new member.

@@ -94,6 +94,11 @@ impl Membership {
         (std::mem::take(&mut self.unsaved), std::mem::take(&mut self.answers))
     }
 
+    /// Makes way for the other protocol, when there are no members.
+    pub fn clear(&mut self) {
+        *self = Self { unsaved: true, ..Self::new(self.initial_delay) };
+    }
+
     pub fn is_unused(&self) -> bool {
         self.phase == Phase::Empty && self.promised.is_empty()
     }
@@ -336,7 +341,7 @@ impl Membership {
 
     /// A producer need not say whose offsets it commits. If it does, the member must be of this generation.
     pub fn allow_transactional_commit(&self, caller: Caller) -> Result<(), ResponseError> {
-        if caller.generation < 0 && caller.member.is_empty() && caller.instance.is_none() {
+        if caller.is_anonymous() {
             return Ok(());
         }
         self.identify(caller.member, caller.instance)?;

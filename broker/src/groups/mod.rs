@@ -2,23 +2,29 @@
 //!
 //! `membership`, `gate`, `assign` and `readers` decide, and are pure. `group`, `offsets` and `store` keep what they
 //! decide in a replicated shard; `driver` gives them time and news; `holds` is their place in Fetch.
+//! `incremental` takes the place of `membership` and `assign` for groups of KIP-848.
 //! docs/consumer-groups.md tells the behaviour.
 
 mod assign;
 pub mod consumer;
 pub mod describe;
 mod driver;
+mod expiry;
 mod gate;
 mod group;
 mod holds;
+pub mod incremental;
 pub mod member;
 mod membership;
 mod offsets;
 mod peer;
 mod pending;
 mod readers;
+#[allow(dead_code)]
+pub mod reset;
 mod shard;
 pub mod store;
+mod tails;
 #[cfg(test)]
 mod tests;
 

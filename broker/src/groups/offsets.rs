@@ -7,22 +7,29 @@ use kafka_protocol::ResponseError;
 use super::gate::Facts;
 use super::group::Group;
 use super::member::Caller;
-use super::store::{self, Commit, Dated};
+use super::store::{Commit, Dated};
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, LogId, Topic};
-use crate::{codec, hooks};
+use crate::hooks;
 
 impl Group {
-    /// `commits` are for partitions that `catalog` has.
+    /// `commits` are for partitions that `catalog` has. `has_epochs` says that the request can carry a member epoch.
     pub async fn commit(
         &self,
         caller: Caller<'_>,
+        has_epochs: bool,
         catalog: &Catalog,
         commits: BTreeMap<LogId, Commit>,
     ) -> Result<(), ResponseError> {
         let mut gated = false;
         self.update(|state, now| {
-            state.membership.allow_commit(now, caller)?;
+            match &state.roster {
+                Some(roster) if !has_epochs && roster.members.contains_key(caller.member) => {
+                    return Err(ResponseError::UnsupportedVersion);
+                }
+                Some(roster) => roster.allow_commit(caller.member, caller.generation, commits.keys().copied())?,
+                None => state.membership.allow_commit(now, caller)?,
+            }
             state.used_at = now;
             for topic in commits.keys().filter_map(|log| catalog.topic_by_id(log.topic)) {
                 state.meet(self, catalog, topic)?;
@@ -30,8 +37,7 @@ impl Group {
             }
             for (log, value) in commits {
                 state.drop_pending(&self.name, log);
-                let dated = Dated { catalog_version: catalog.version, value };
-                state.changes.push((store::commit_key(&self.name, log), Some(codec::encode(&dated))));
+                state.store_commit(&self.name, log, &Dated { catalog_version: catalog.version, value });
             }
             Ok(())
         })?;

@@ -1,6 +1,7 @@
 //! What nodes ask each other about groups.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anabranch_storage::Offset;
@@ -9,8 +10,10 @@ use uuid::Uuid;
 
 use super::describe::{self, GroupDescription, GroupSummary};
 use super::readers::{Sighting, Watch};
+use super::reset::{self, Position};
+use super::tails::{self, Spans};
 use crate::broker::Broker;
-use crate::cluster::catalog::NodeId;
+use crate::cluster::catalog::{LogId, NodeId};
 use crate::cluster::messages;
 use crate::error::ApiError;
 
@@ -40,6 +43,19 @@ pub enum PeerRequest {
         group: String,
         topic: Uuid,
     },
+    FindGaps {
+        topic: Uuid,
+        spans: Spans,
+    },
+    Locate {
+        topic: Uuid,
+        position: Position,
+    },
+    Reset {
+        group: String,
+        offsets: BTreeMap<LogId, Offset>,
+        catalog_version: u64,
+    },
     List {
         shard: i32,
     },
@@ -53,19 +69,22 @@ pub enum PeerReply {
     /// For the partitions that the node leads.
     Sightings(BTreeMap<i32, Sighting>),
     NotYourTurn,
+    Gaps(Spans),
+    Located(BTreeMap<i32, Offset>),
+    Reset(Result<(), ApiError>),
     Listed(Result<Vec<GroupSummary>, ApiError>),
     Described(Result<GroupDescription, ApiError>),
 }
 
 /// `None` if the node did not answer.
-pub async fn call(broker: &std::sync::Arc<Broker>, node: NodeId, request: PeerRequest) -> Option<PeerReply> {
+pub async fn call(broker: &Arc<Broker>, node: NodeId, request: PeerRequest) -> Option<PeerReply> {
     match tokio::time::timeout(CALL_TIMEOUT, broker.call(node, messages::PeerRequest::Groups(request))).await {
         Ok(Ok(messages::PeerReply::Groups(reply))) => Some(reply),
         _ => None,
     }
 }
 
-pub async fn handle(broker: &Broker, request: PeerRequest) -> PeerReply {
+pub async fn handle(broker: &Arc<Broker>, request: PeerRequest) -> PeerReply {
     let holds = &broker.groups.holds;
     match request {
         PeerRequest::Watch { group, topic, watch, purpose } => {
@@ -95,6 +114,11 @@ pub async fn handle(broker: &Broker, request: PeerRequest) -> PeerReply {
             entry.wake_fetches();
             PeerReply::Sightings(BTreeMap::new())
         }),
+        PeerRequest::FindGaps { topic, spans } => PeerReply::Gaps(tails::find_gaps(broker, topic, spans).await),
+        PeerRequest::Locate { topic, position } => PeerReply::Located(reset::locate(broker, topic, position).await),
+        PeerRequest::Reset { group, offsets, catalog_version } => {
+            PeerReply::Reset(reset::commit_here(broker, &group, offsets, catalog_version).await)
+        }
         PeerRequest::List { shard } => PeerReply::Listed(describe::list_shard(broker, shard).await.map_err(Into::into)),
         PeerRequest::Describe { group } => PeerReply::Described(describe::describe_here(broker, &group).await),
     }

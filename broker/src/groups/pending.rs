@@ -28,7 +28,16 @@ impl Group {
         let permit =
             writer.enlist(broker, Additions { groups: [self.name.clone()].into(), ..Additions::default() }).await?;
         self.update(|state, now| {
-            state.membership.allow_transactional_commit(caller)?;
+            match &state.roster {
+                Some(roster) if !caller.is_anonymous() => {
+                    // Producers know only the classic protocol's error.
+                    match roster.allow_commit(caller.member, caller.generation, commits.keys().copied()) {
+                        Err(ResponseError::StaleMemberEpoch) => return Err(ResponseError::IllegalGeneration),
+                        allowed => allowed?,
+                    }
+                }
+                _ => state.membership.allow_transactional_commit(caller)?,
+            }
             state.used_at = now;
             for topic in commits.keys().filter_map(|log| catalog.topic_by_id(log.topic)) {
                 state.meet(self, catalog, topic)?;
@@ -50,10 +59,11 @@ impl Group {
     pub async fn settle_offsets(&self, marker: Marker) -> Result<(), ResponseError> {
         let alone = self.enlisting.write().await;
         self.update(|state, _| {
-            for ((log, producer), pending) in state.pending.extract_if(.., |_, pending| pending.permit == marker.ends) {
+            let ended: Vec<_> = state.pending.extract_if(.., |_, pending| pending.permit == marker.ends).collect();
+            for ((log, producer), pending) in ended {
                 state.changes.push((store::pending_key(&self.name, log, producer), None));
                 if marker.commits {
-                    state.changes.push((store::commit_key(&self.name, log), Some(codec::encode(&pending.commit))));
+                    state.store_commit(&self.name, log, &pending.commit);
                 }
             }
             Ok(())

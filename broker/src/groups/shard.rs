@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::driver;
 use super::group::Group;
-use super::membership::Phase;
+
 use super::store::{Store, StoredGroup};
 use crate::broker::Broker;
 use crate::cluster::catalog::LogId;
@@ -47,8 +47,7 @@ impl Shard {
     }
 
     fn start(self: &Arc<Self>, broker: &Arc<Broker>, name: &str, found: Option<StoredGroup>) -> Arc<Group> {
-        let initial_delay = broker.config.group_initial_rebalance_delay;
-        let group = Arc::new(Group::new(name.to_owned(), self.store.clone(), initial_delay, found));
+        let group = Arc::new(Group::new(name.to_owned(), self.store.clone(), &broker.config, found));
         tokio::spawn(driver::run(broker.clone(), self.clone(), group.clone()));
         group
     }
@@ -56,7 +55,7 @@ impl Shard {
     pub async fn delete(self: &Arc<Self>, name: &str) -> Result<(), ResponseError> {
         let group = self.group(name).ok_or(ResponseError::GroupIdNotFound)?;
         group.update(|state, _| {
-            state.dead = state.membership.phase == Phase::Empty;
+            state.dead = !state.has_members();
             if state.dead { Ok(()) } else { Err(ResponseError::NonEmptyGroup) }
         })?;
         // In a task of its own, so that it is not left half done if the client hangs up.
@@ -92,6 +91,29 @@ impl Shard {
         groups.extend(found.into_iter().map(|(name, found)| (name.clone(), shard.start(broker, &name, Some(found)))));
         drop(groups);
         Ok(shard)
+    }
+
+    /// Removes old offsets, and the groups that this leaves with nothing. Returns only on failure.
+    async fn expire(self: &Arc<Self>, broker: &Broker) -> Result<(), ResponseError> {
+        loop {
+            tokio::time::sleep(broker.config.offsets_retention_check_interval).await;
+            for group in self.groups() {
+                // It fails if the group has been deleted since, or the shard closed.
+                let Ok(count @ 1..) = group.expire_offsets(broker).await else {
+                    tokio::task::yield_now().await;
+                    continue;
+                };
+                tracing::info!("group {:?}: {count} offsets have expired", group.name);
+                let is_spent = group.update(|state, _| {
+                    let is_idle = state.is_unused() && state.pending.is_empty() && state.just_committed.is_empty();
+                    state.dead = is_idle && self.store.commits(&group.name, None)?.is_empty();
+                    Ok(state.dead)
+                });
+                if is_spent == Ok(true) {
+                    self.clone().bury(group).await?;
+                }
+            }
+        }
     }
 
     /// Removes the commits of topics as they are deleted. Returns only on failure.
@@ -143,6 +165,7 @@ pub async fn keep(broker: Arc<Broker>, number: i32) {
                 () = deposed => {}
                 () = store.0.closed() => {}
                 _ = shard.sweep(&broker) => {}
+                _ = shard.expire(&broker) => {}
             }
             slot.send_replace(None);
         }

@@ -2,8 +2,9 @@
 //!
 //! | Key                                        | Value                  |
 //! |--------------------------------------------|------------------------|
-//! | `g`, group                                 | [`Generation`]         |
+//! | `g`, group                                 | [`Dated`]<[`Header`]>  |
 //! | `m`, group, member id                      | [`StoredMember`]       |
+//! | `s`, group, member id                      | [`Seat`]               |
 //! | `r`, group, topic id                       | [`Dated`]<[`Reading`]> |
 //! | `o`, group, topic id, big-endian partition | [`Dated`]<[`Commit`]>  |
 //! | `p`, the same, and big-endian producer id  | [`PendingCommit`]      |
@@ -26,6 +27,7 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use super::gate::Reading;
+use super::incremental::member::{Epochs, Seat};
 use super::member::{Generation, Profile};
 use crate::cluster::catalog::{Catalog, LogId};
 use crate::codec;
@@ -33,12 +35,22 @@ use crate::partition::Permit;
 use crate::partition::{Replica, TableChanges};
 use crate::transactions::Transaction;
 
-const GENERATION: u8 = b'g';
+const HEADER: u8 = b'g';
 const MEMBER: u8 = b'm';
+const SEAT: u8 = b's';
 const READING: u8 = b'r';
 const COMMIT: u8 = b'o';
 const PENDING: u8 = b'p';
 const TRANSACTION: u8 = b'x';
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub generation: Generation,
+    /// Set for a group of KIP-848, whose members are [`Seat`]s.
+    pub epochs: Option<Epochs>,
+    /// When its last member went.
+    pub emptied_ms: i64,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StoredMember {
@@ -64,7 +76,8 @@ pub struct Dated<T> {
 
 #[derive(Debug, Default)]
 pub struct StoredGroup {
-    pub generation: Generation,
+    pub header: Header,
+    pub seats: BTreeMap<String, Seat>,
     pub members: BTreeMap<String, StoredMember>,
     pub readings: BTreeMap<Uuid, Dated<Reading>>,
     pub pending: Vec<PendingCommit>,
@@ -82,8 +95,12 @@ fn key(kind: u8, group: &str, rest: &[u8]) -> Bytes {
     [&[kind][..], &(group.len() as u32).to_be_bytes(), group.as_bytes(), rest].concat().into()
 }
 
-pub fn generation_key(group: &str) -> Bytes {
-    key(GENERATION, group, &[])
+pub fn header_key(group: &str) -> Bytes {
+    key(HEADER, group, &[])
+}
+
+pub fn seat_key(group: &str, member: &str) -> Bytes {
+    key(SEAT, group, member.as_bytes())
 }
 
 pub fn member_key(group: &str, member: &str) -> Bytes {
@@ -187,8 +204,12 @@ impl Store {
     pub fn load(&self) -> Result<BTreeMap<String, StoredGroup>, ResponseError> {
         self.checked(|| {
             let mut groups: BTreeMap<String, StoredGroup> = BTreeMap::new();
-            for row in self.rows(&[GENERATION])? {
-                groups.entry(row.group).or_default().generation = row.value;
+            for row in self.rows::<Dated<Header>>(&[HEADER])? {
+                groups.entry(row.group).or_default().header = row.value.value;
+            }
+            for row in self.rows(&[SEAT])? {
+                let id = String::from_utf8(row.rest.to_vec()).map_err(io::Error::other)?;
+                groups.entry(row.group).or_default().seats.insert(id, row.value);
             }
             for row in self.rows(&[MEMBER])? {
                 let id = String::from_utf8(row.rest.to_vec()).map_err(io::Error::other)?;
@@ -212,7 +233,7 @@ impl Store {
     /// The version of the newest catalog that any row was written from.
     pub fn catalog_version(&self) -> Result<u64, ResponseError> {
         self.checked(|| {
-            let rows = [COMMIT, READING].map(|kind| self.rows::<Dated<()>>(&[kind]));
+            let rows = [HEADER, COMMIT, READING].map(|kind| self.rows::<Dated<()>>(&[kind]));
             rows.into_iter().try_fold(0, |newest, rows| {
                 Ok(rows?.iter().map(|row| row.value.catalog_version).fold(newest, u64::max))
             })
@@ -241,7 +262,7 @@ impl Store {
     pub fn keys_of(&self, group: &str) -> Result<Vec<Bytes>, ResponseError> {
         self.checked(|| {
             let mut keys = Vec::new();
-            for kind in [PENDING, COMMIT, READING, MEMBER, GENERATION] {
+            for kind in [PENDING, COMMIT, READING, MEMBER, SEAT, HEADER] {
                 let rows = self.replica.table().scan(&key(kind, group, &[])).map_err(io::Error::other)?;
                 keys.extend(rows.into_iter().map(|(key, _)| key));
             }

@@ -5,12 +5,11 @@ use std::collections::BTreeSet;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::describe_groups_response::{DescribedGroup, DescribedGroupMember};
 use kafka_protocol::messages::{DescribeGroupsRequest, DescribeGroupsResponse};
-use kafka_protocol::protocol::StrBytes;
 
-use crate::api::RequestContext;
+use crate::api::{RequestContext, text};
 
 /// Read, Delete and Describe, as bits numbered by Kafka's ACL operations.
-const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;
+pub const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;
 
 pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> DescribeGroupsResponse {
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
@@ -25,21 +24,21 @@ pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> Desc
     DescribeGroupsResponse::default().with_groups(groups)
 }
 
-fn text(text: &str) -> StrBytes {
-    StrBytes::from_string(text.to_owned())
-}
-
 async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, ResponseError> {
-    let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else {
+    let missing = |why: &str| {
         let dead = DescribedGroup::default().with_group_state(text("Dead"));
-        return Ok(match cx.version {
+        Ok(match cx.version {
             ..6 => dead,
-            _ => dead
-                .with_error_code(ResponseError::GroupIdNotFound.code())
-                .with_error_message(Some(text("there is no such group"))),
-        });
+            _ => dead.with_error_code(ResponseError::GroupIdNotFound.code()).with_error_message(Some(text(why))),
+        })
+    };
+    let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else {
+        return missing("there is no such group");
     };
     group.update(|state, _| {
+        if state.roster.is_some() {
+            return missing("it is not a classic group");
+        }
         // As in Kafka, the protocol and what depends on it are shown only while they are settled.
         let (membership, is_stable) = (&state.membership, state.is_stable());
         let members = membership.members.iter().map(|(id, member)| {
@@ -47,7 +46,7 @@ async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, Res
                 .with_member_id(text(id))
                 .with_group_instance_id(member.profile.instance.as_deref().map(text))
                 .with_client_id(text(&member.profile.client.id))
-                .with_client_host(text(&format!("/{}", member.profile.client.host)));
+                .with_client_host(text(format!("/{}", member.profile.client.host)));
             if !is_stable {
                 return described;
             }

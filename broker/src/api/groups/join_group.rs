@@ -53,6 +53,10 @@ async fn join(cx: &RequestContext, request: &JoinGroupRequest) -> Result<Answer,
         can_skip_assignment: cx.version >= 9,
     };
     let answer = group.ask(|state, now, ticket| {
+        if join.member.is_empty() && !state.make_classic() {
+            tracing::warn!("group {name:?} refuses a classic member while it has members with group.protocol=consumer");
+            return Err(ResponseError::InconsistentGroupProtocol);
+        }
         state.membership.join(now, ticket, join);
         if restarts && state.is_stable() {
             state.gates.values_mut().for_each(|gate| gate.value.restart(now, fastrand::u64(..)));

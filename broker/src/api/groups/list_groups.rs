@@ -9,8 +9,6 @@ use crate::api::RequestContext;
 use crate::cluster::catalog::GROUP_SHARDS;
 use crate::groups::describe::list_shard;
 
-const GROUP_TYPE: &str = "classic";
-
 pub async fn handle(cx: &RequestContext, request: ListGroupsRequest) -> ListGroupsResponse {
     let mut groups = Vec::new();
     for shard in 0..GROUP_SHARDS {
@@ -25,15 +23,15 @@ pub async fn handle(cx: &RequestContext, request: ListGroupsRequest) -> ListGrou
     };
     let mut verdicts = std::collections::BTreeMap::new();
     groups.retain(|group| {
-        let wanted = || passes(&request.types_filter, GROUP_TYPE) && passes(&request.states_filter, &group.state);
-        *verdicts.entry(group.state.clone()).or_insert_with(wanted)
+        let wanted = || passes(&request.types_filter, &group.kind) && passes(&request.states_filter, &group.state);
+        *verdicts.entry((group.kind.clone(), group.state.clone())).or_insert_with(wanted)
     });
     let listed = groups.into_iter().map(|group| {
         ListedGroup::default()
             .with_group_id(GroupId(StrBytes::from_string(group.name)))
             .with_protocol_type(StrBytes::from_string(group.protocol_type))
             .with_group_state(StrBytes::from_string(group.state))
-            .with_group_type(StrBytes::from_static_str(GROUP_TYPE))
+            .with_group_type(StrBytes::from_string(group.kind))
     });
     ListGroupsResponse::default().with_groups(listed.collect())
 }

@@ -1,5 +1,7 @@
 //! The requests of consumer groups.
 
+mod consumer_group_describe;
+mod consumer_group_heartbeat;
 mod delete_groups;
 mod describe_groups;
 mod find_coordinator;
@@ -8,6 +10,7 @@ mod join_group;
 mod leave_group;
 mod list_groups;
 mod offset_commit;
+mod offset_delete;
 mod offset_fetch;
 mod sync_group;
 mod txn_offset_commit;
@@ -15,6 +18,8 @@ mod txn_offset_commit;
 use super::{Served, served};
 
 pub(super) static SERVED: &[Served] = &[
+    served!(ConsumerGroupDescribeRequest, consumer_group_describe),
+    served!(ConsumerGroupHeartbeatRequest, consumer_group_heartbeat),
     served!(DeleteGroupsRequest, delete_groups),
     served!(DescribeGroupsRequest, describe_groups),
     served!(FindCoordinatorRequest, find_coordinator),
@@ -23,6 +28,7 @@ pub(super) static SERVED: &[Served] = &[
     served!(LeaveGroupRequest, leave_group),
     served!(ListGroupsRequest, list_groups),
     served!(OffsetCommitRequest, offset_commit),
+    served!(OffsetDeleteRequest, offset_delete),
     served!(OffsetFetchRequest, offset_fetch),
     served!(SyncGroupRequest, sync_group),
     served!(TxnOffsetCommitRequest, txn_offset_commit),

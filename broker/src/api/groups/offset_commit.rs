@@ -1,4 +1,4 @@
-//! OffsetCommit, v2-9. Offsets last until their group or topic is deleted, so the retention time is ignored.
+//! OffsetCommit, v2-9. The retention time of v2-4 is ignored: the broker's holds for all offsets.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -91,5 +91,5 @@ async fn commit(cx: &RequestContext, request: &OffsetCommitRequest, offered: Off
         None => return Err(ResponseError::IllegalGeneration),
     };
     let caller = Caller { member: &request.member_id, instance: request.group_instance_id.as_deref(), generation };
-    group.commit(caller, &offered.catalog, offered.commits).await
+    group.commit(caller, cx.version >= 9, &offered.catalog, offered.commits).await
 }

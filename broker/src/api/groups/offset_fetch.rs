@@ -37,7 +37,7 @@ macro_rules! topics {
 pub async fn handle(cx: &RequestContext, request: OffsetFetchRequest) -> OffsetFetchResponse {
     if cx.version < 8 {
         let asked = request.topics.map(|topics| gather(topics.into_iter().map(|t| (t.name, t.partition_indexes))));
-        let found = match fetch(cx, &request.group_id, &asked, request.require_stable).await {
+        let found = match fetch(cx, &request.group_id, (None, -1), &asked, request.require_stable).await {
             Ok(found) => found,
             Err(error) if cx.version >= 2 => return OffsetFetchResponse::default().with_error_code(error.code()),
             // Version 1 has no error but the partitions'.
@@ -49,7 +49,8 @@ pub async fn handle(cx: &RequestContext, request: OffsetFetchRequest) -> OffsetF
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
     for group in request.groups.into_iter().filter(|group| answered.insert(group.group_id.clone())) {
         let asked = group.topics.map(|topics| gather(topics.into_iter().map(|t| (t.name, t.partition_indexes))));
-        let reply = match fetch(cx, &group.group_id, &asked, request.require_stable).await {
+        let member = (group.member_id.as_deref(), group.member_epoch);
+        let reply = match fetch(cx, &group.group_id, member, &asked, request.require_stable).await {
             Ok(found) => OffsetFetchResponseGroup::default().with_topics(topics!(
                 found,
                 OffsetFetchResponseTopics,
@@ -73,9 +74,20 @@ fn all_alike(asked: &Asked, answer: Result<Option<Commit>, ResponseError>) -> Fo
     asked.iter().flatten().map(|(name, partitions)| (name.clone(), blank(partitions))).collect()
 }
 
-async fn fetch(cx: &RequestContext, name: &str, asked: &Asked, must_be_stable: bool) -> Result<Found, ResponseError> {
+async fn fetch(
+    cx: &RequestContext,
+    name: &str,
+    (member, epoch): (Option<&str>, i32),
+    asked: &Asked,
+    must_be_stable: bool,
+) -> Result<Found, ResponseError> {
     let mut found = all_alike(asked, Ok(None));
     let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else { return Ok(found) };
+    if member.is_some() || epoch >= 0 {
+        group.update(|state, _| {
+            state.roster.as_ref().map_or(Ok(()), |roster| roster.allow_offset_fetch(member, epoch))
+        })?;
+    }
     let unstable = if must_be_stable { group.unstable().await? } else { BTreeSet::new() };
     let answer =
         |log, commit| if unstable.contains(&log) { Err(ResponseError::UnstableOffsetCommit) } else { Ok(commit) };
