@@ -19,6 +19,8 @@ pub struct Subscription {
     user_data: Option<Bytes>,
     /// What a cooperative member is still reading.
     pub owned: Partitions,
+    /// kafka-go says version 1, leaves out that version's field, and refuses a subscription that has it.
+    lists_owned: bool,
     rest: Bytes,
 }
 
@@ -27,8 +29,9 @@ impl Subscription {
         let version = bytes.try_get_i16().ok()?;
         let topics = get_array(&mut bytes, get_string)?;
         let user_data = get_nullable(&mut bytes)?;
-        let owned = if version >= 1 { get_partitions(&mut bytes)? } else { Partitions::new() };
-        Some(Self { version, topics, user_data, owned, rest: bytes })
+        let lists_owned = version >= 1 && !bytes.is_empty();
+        let owned = if lists_owned { get_partitions(&mut bytes)? } else { Partitions::new() };
+        Some(Self { version, topics, user_data, owned, lists_owned, rest: bytes })
     }
 
     pub fn encode(&self) -> Bytes {
@@ -37,7 +40,7 @@ impl Subscription {
         out.put_i32(self.topics.len() as i32);
         self.topics.iter().for_each(|topic| put_string(&mut out, topic));
         put_nullable(&mut out, self.user_data.as_deref());
-        if self.version >= 1 {
+        if self.lists_owned {
             put_partitions(&mut out, &self.owned);
         }
         out.put_slice(&self.rest);

@@ -38,6 +38,16 @@ async fn join(cx: &RequestContext, request: &JoinGroupRequest) -> Result<Answer,
     if request.protocol_type.as_str() == consumer::PROTOCOL_TYPE && cx.is_pinned() {
         refuse_pinned(cx, &profile)?;
     }
+    let is_unreadable = |protocol: &Protocol| Subscription::parse(protocol.metadata.clone()).is_none();
+    if request.protocol_type.as_str() == consumer::PROTOCOL_TYPE
+        && request.member_id.is_empty()
+        && profile.protocols.iter().any(is_unreadable)
+    {
+        let id = &profile.client.id;
+        tracing::warn!(
+            "group {name:?}: cannot read the subscription of client {id:?}, so splits will not rebalance it"
+        );
+    }
     let shard = broker.groups.shard_for(broker, name).await?;
     let group = match request.member_id.as_str() {
         "" => shard.group_or_new(broker, name)?,
