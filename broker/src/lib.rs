@@ -7,6 +7,7 @@ mod cli;
 mod clock;
 mod cluster;
 mod codec;
+mod compaction;
 mod data_dir;
 mod error;
 mod groups;

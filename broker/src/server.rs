@@ -93,6 +93,7 @@ async fn start_and_serve(
     tasks.spawn(replicas::keep_up(broker.clone()));
     tasks.spawn(replicas::expire_producers(broker.clone()));
     tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
+    tasks.spawn(crate::compaction::run(broker.clone()));
     tasks.spawn(meter::run(broker.clone()));
     tasks.spawn(scheduler::run(broker.clone()));
     tasks.spawn(groups::run(broker.clone()));

@@ -20,6 +20,16 @@ impl StorageError {
         Self::Damaged { path: path.to_owned(), position, cause: cause.to_string() }
     }
 
+    /// Work that its owner has called off.
+    pub(crate) fn called_off(path: &Path) -> Self {
+        Self::Io { action: "go on with", path: path.to_owned(), cause: io::ErrorKind::Interrupted.into() }
+    }
+
+    /// Whether background work ended only because it was called off, or because retention took a file from it.
+    pub fn is_overtaken(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), io::ErrorKind::Interrupted | io::ErrorKind::NotFound))
+    }
+
     /// A call that asks for something impossible.
     pub(crate) fn refused(action: &'static str, path: &Path, cause: String) -> Self {
         Self::Io { action, path: path.to_owned(), cause: io::Error::new(io::ErrorKind::InvalidInput, cause) }

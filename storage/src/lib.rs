@@ -1,10 +1,11 @@
-//! Everything Anabranch keeps on disk: record batches, the segment log of a partition, small atomic files and the
-//! store of applied state. All of it is synchronous. docs/on-disk-format.md describes the bytes.
+//! Everything Anabranch keeps on disk: record batches, the segment log of a partition and its compaction, small atomic
+//! files and the store of applied state. All of it is synchronous. docs/on-disk-format.md describes the bytes.
 
 #![forbid(unsafe_code)]
 
 pub mod batch;
 mod capsule;
+pub mod compaction;
 pub mod disk;
 mod error;
 pub mod log;
@@ -15,7 +16,8 @@ pub use batch::{Batch, BatchBuilder, BatchError, Codec, Record, Records};
 pub use disk::{Disk, DiskFile, LossyDisk, RealDisk};
 pub use error::StorageError;
 pub use log::{
-    Checkpoint, ColdSpan, Entry, EntryId, Log, Recovered, SegmentInfo, Slice, SyncJob, TimedOffset, retention,
+    Checkpoint, ColdSpan, Entry, EntryId, Log, Recovered, Rewriter, Rewritten, SegmentInfo, SharedLog, Slice, Source,
+    SyncJob, TimedOffset, retention,
 };
 pub use store::{Store, Table};
 

@@ -11,8 +11,10 @@ use super::catalog::{LogId, Node, NodeId};
 use super::controller::{ControlReply, ControlRequest};
 use super::elections::Ballot;
 use super::leaders::Claims;
+use crate::compaction;
 use crate::error::ApiError;
 use crate::groups;
+use crate::partition::copying::{CopyReply, CopyRequest};
 use crate::partition::replication::{RaftReply, RaftRequest};
 use crate::partition::{Command, Outcome, WriteError};
 use crate::partition::{Marker, Permit};
@@ -91,6 +93,9 @@ pub enum PeerRequest {
         group: String,
         marker: Marker,
     },
+    /// From a replica that has been sent a snapshot, for the records before it.
+    Copy(LogId, CopyRequest),
+    Compaction(LogId, compaction::Question),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -111,6 +116,8 @@ pub enum PeerReply {
     Groups(groups::PeerReply),
     /// The error is a Kafka error code.
     Enlisted(Result<Permit, i16>),
+    Copied(CopyReply),
+    Compaction(compaction::Answer),
 }
 
 impl PeerRequest {

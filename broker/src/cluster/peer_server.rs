@@ -97,7 +97,7 @@ async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) ->
             PeerReply::Pulse(changed.ok().and_then(Result::ok).map(|claims| claims.clone()))
         }
         PeerRequest::Raft(log, request) => {
-            PeerReply::Raft(broker.replicas.get_soon(log, REPLICA_WAIT).await?.answer(request).await?)
+            PeerReply::Raft(broker.replicas.get_soon(log, REPLICA_WAIT).await?.answer_from(from, request).await?)
         }
         PeerRequest::PreVote { log, last } => {
             let replica = broker.replicas.get_soon(log, REPLICA_WAIT).await?;
@@ -141,6 +141,12 @@ async fn try_answer(broker: &Arc<Broker>, from: NodeId, request: PeerRequest) ->
                 group.settle_offsets(marker).await.ok()?;
             }
             PeerReply::Done
+        }
+        PeerRequest::Copy(log, request) => {
+            PeerReply::Copied(broker.replicas.get(log)?.serve_copy(from, request).await?)
+        }
+        PeerRequest::Compaction(log, question) => {
+            PeerReply::Compaction(crate::compaction::answer(broker.replicas.get(log)?, question).await?)
         }
         PeerRequest::SampleKeys(request) => PeerReply::Sample(sample::take(broker, request).await?),
         PeerRequest::Loads(topics) => PeerReply::Loads(meter::reports(broker, &topics)),

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
 
 use super::command::{Note, Outcome, TableChanges};
+use super::copying::Copy;
 use super::head::Head;
 use super::members::Members;
 use super::raft::{Snapshot, Types, Vote};
@@ -93,6 +95,10 @@ pub struct State {
     pub failure: Option<Failure>,
     /// The start of the newest snapshot.
     pub snapshot: Checkpoint,
+    /// Compaction wants the entries of the segments before this offset given up.
+    pub retire_before: Offset,
+    /// From the start of a copy of the leader's records until its snapshot is installed.
+    pub copy: Option<Copy>,
     pub synced_writes: bool,
     pub segment_bytes: u64,
     /// The newest append not yet reported as stored, whether a sync must come first, and whether a thread is at it.
@@ -116,10 +122,15 @@ impl State {
         self.wake_waiters();
     }
 
-    pub fn reset(&mut self, start: &Checkpoint) -> io::Result<()> {
+    /// The watermarks as far as they are known to be committed. After a restart that may be not at all.
+    pub fn committed(&self) -> Watermarks {
+        if self.applied == self.head.last { self.head.watermarks() } else { self.watermarks }
+    }
+
+    pub fn reset(&mut self, start: &Checkpoint, copy: Copy) -> io::Result<()> {
         self.head = Head::restore(start)?;
         self.unapplied.clear();
-        Ok(self.log.reset(start.clone())?)
+        Ok(self.log.reset_with(start.clone(), copy.segments, copy.progress)?)
     }
 }
 
@@ -130,6 +141,11 @@ pub struct Core {
     pub news: Arc<Notify>,
     /// Held over work on the files that must not overlap: rolls, checkpoints, truncation, purges and small files.
     pub housekeeping: Mutex<()>,
+    /// Held by whoever writes segments beside the log: a pass of compaction, or a copy from the leader.
+    pub rewriting: Arc<tokio::sync::Mutex<()>>,
+    /// Has a clone for each follower that is copying from here.
+    pub copiers: Arc<()>,
+    pub is_closed: AtomicBool,
     observer: Option<TableObserver>,
     disk: Arc<dyn Disk>,
     dir: PathBuf,
@@ -170,6 +186,8 @@ impl Core {
             rebuilding,
             failure: None,
             snapshot,
+            retire_before: 0,
+            copy: None,
             synced_writes: true,
             segment_bytes: u64::MAX,
             unsynced: None,
@@ -178,8 +196,19 @@ impl Core {
             checkpointing: false,
             waiters: Vec::new(),
         };
-        let core =
-            Self { id, state: Mutex::new(state), table, news, housekeeping: Mutex::new(()), observer, disk, dir };
+        let core = Self {
+            id,
+            state: Mutex::new(state),
+            table,
+            news,
+            housekeeping: Mutex::new(()),
+            rewriting: Arc::default(),
+            copiers: Arc::default(),
+            is_closed: AtomicBool::new(false),
+            observer,
+            disk,
+            dir,
+        };
         core.recover_table()?;
         core.found(&founders)?;
         Ok(core)
@@ -207,7 +236,7 @@ impl Core {
             return Err(StorageError::Damaged { path, position: 0, cause }.into());
         }
         if last.is_some_and(|last| state.head.id_at(last.index) != Some(last)) {
-            state.reset(&snapshot.start)?;
+            state.reset(&snapshot.start, Copy::default())?;
         }
         let usable = table.applied()?.filter(|id| Some(*id) >= last && state.head.id_at(id.index) == Some(*id));
         if usable.is_none() {

@@ -251,7 +251,8 @@ impl Head {
 
     /// Drops the history that only entries before `index` needed.
     pub fn forget_before(&mut self, index: u64) {
-        let terms = self.terms.partition_point(|term| term.first.index <= index);
+        // Compaction keeps records whose entries are gone, and clients still ask for their epochs.
+        let terms = self.terms.partition_point(|term| term.first.index <= index && term.offset <= self.log_start);
         self.terms.drain(..terms.saturating_sub(1));
         let memberships = self.memberships.partition_point(|(id, _)| id.index <= index);
         self.memberships.drain(..memberships.saturating_sub(1));

@@ -3,7 +3,9 @@
 //! Partitions, the metadata log and the group shards are all replicas of this one kind. The first hold record batches;
 //! the others hold changes to a key-value table.
 
+pub mod cleaning;
 mod command;
+pub mod copying;
 mod core;
 mod head;
 pub mod intake;
@@ -96,6 +98,7 @@ impl Replica {
     /// Stops the Raft group. With `keep`, leaves the files so that the next start need not read them.
     pub async fn close(&self, keep: bool) -> io::Result<()> {
         let _ = self.raft.shutdown().await;
+        self.core.stop_rewriting().await;
         self.core.keep_house(move |core| if keep { core.checkpoint() } else { Ok(()) }).await?;
         let mut state = self.core.state.lock();
         state.vote.won = false;

@@ -76,7 +76,8 @@ impl Replica {
         let read = state.log.read(from, isolation.end(watermarks), max_bytes, at_least_one);
         let aborted = match read {
             Ok((_, next)) if isolation == Isolation::Committed && next > from => {
-                state.head.transactions.aborted_within(from..next)
+                // Compaction may have taken the markers of earlier ones, and a client would wait for those.
+                state.head.transactions.aborted_within(from.max(state.log.progress().cleaned_to)..next)
             }
             _ => Vec::new(),
         };

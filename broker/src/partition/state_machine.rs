@@ -1,8 +1,8 @@
 //! openraft's state machine: what happens once an entry is committed, and snapshots.
 //!
 //! A record log only moves its watermarks and answers the proposer. Its snapshot is the header of the oldest segment
-//! that retention keeps, so a follower that installs it is then sent every record. A table applies its changes to sled,
-//! and its snapshot is a file of all rows.
+//! that holds entries, and a follower copies any records from before that as it installs it. A table applies its changes
+//! to sled, and its snapshot is a file of all rows.
 
 use std::io;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use openraft::storage::{EntryResponder, RaftSnapshotBuilder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, StoredMembershipOf};
 
 use super::command::Note;
+use super::copying::Copy;
 use super::core::Core;
 use super::raft::{self, Data, RaftEntry, RaftLogId, RaftSnapshot, Snapshot, Types};
 use crate::codec::decode;
@@ -76,9 +77,12 @@ fn install(core: &Core, snapshot: &Snapshot) -> io::Result<()> {
         core.write_snapshot(snapshot)?;
     }
     if last.is_some_and(|last| core.state.lock().head.id_at(last.index) != Some(last)) {
+        let copy = core.state.lock().copy.take().filter(|copy| copy.before == last);
+        let copy = copy.or_else(|| core.table.is_some().then(Copy::default));
+        let copy = copy.ok_or_else(|| io::Error::other("a snapshot came without the records before it"))?;
         // A crash in the reset may leave fewer entries than this replica has acknowledged.
         core.set_rebuilding(true)?;
-        core.state.lock().reset(&snapshot.start)?;
+        core.state.lock().reset(&snapshot.start, copy)?;
     }
     if let Some(table) = &core.table {
         table.replace(&snapshot.rows, last)?;

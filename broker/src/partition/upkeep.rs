@@ -23,11 +23,11 @@ pub fn wants_early_checkpoint(state: &State) -> bool {
     state.synced_writes && state.log.bytes_since_checkpoint() >= CHECKPOINT_BYTES.max(state.log.active_bytes() / 32)
 }
 
-/// The oldest segment that is still needed, and the entry before it, if some before it are not.
+/// The oldest segment whose entries are still needed, and the entry before it, if some before it are not.
 pub fn first_kept_segment(state: &State) -> Option<(usize, EntryId)> {
     let segments = state.log.segments().into_iter().enumerate().skip(1);
-    let mut starts =
-        segments.filter(|(_, segment)| segment.base_offset <= state.watermarks.start && segment.start <= state.applied);
+    let before = state.watermarks.start.max(state.retire_before);
+    let mut starts = segments.filter(|(_, segment)| segment.base_offset <= before && segment.start <= state.applied);
     starts.next_back().and_then(|(position, segment)| Some((position, segment.start?)))
 }
 
@@ -51,7 +51,11 @@ impl Replica {
 
     /// The leader moves the log start through the log, so all replicas agree on it. Each then deletes its own segments.
     async fn expire_records(&self, config: &TopicConfig) -> io::Result<()> {
-        let (segments, now) = (self.core.state.lock().log.segments(), now_ms());
+        let segments = {
+            let log = &self.core.state.lock().log;
+            [log.kept_segments(), log.segments()].concat()
+        };
+        let now = now_ms();
         let millis = |duration: Duration| i64::try_from(duration.as_millis()).unwrap_or(i64::MAX);
         if let Some(start) = retention::new_start(&segments, now, config.retention.map(millis), config.retention_bytes)
             && start > self.watermarks().start
@@ -66,11 +70,21 @@ impl Replica {
                 self.core.keep_house(Core::roll).await?;
             }
         }
-        let unneeded = first_kept_segment(&self.core.state.lock());
-        if let Some((_, through)) = unneeded {
-            self.purge(through).await;
-        }
+        self.purge_unneeded().await;
+        self.drop_expired().await;
         Ok(())
+    }
+
+    /// Returns the last entry that it has asked to be purged.
+    pub(super) async fn purge_unneeded(&self) -> Option<EntryId> {
+        let (_, through) = {
+            let mut state = self.core.state.lock();
+            let start = state.watermarks.start;
+            state.log.set_start_offset(start);
+            first_kept_segment(&state)?
+        };
+        self.purge(through).await;
+        Some(through)
     }
 
     /// The leader does it through the log, so all replicas forget the same producers.

@@ -62,7 +62,9 @@ fn read(replica: &Replica, request: SampleRequest) -> Option<Vec<SampledKey>> {
         return Some(Vec::new());
     }
     let mut latest = (1..=window.min(MIN_PROBES as Offset)).filter_map(|back| batch_at(watermarks.end - back));
-    let (newest, _) = latest.find(|(batch, _)| !batch.is_control()).or_else(|| batch_at(watermarks.end - 1))?;
+    let (newest, _) = latest
+        .find(|(batch, _)| !batch.is_control() && batch.record_count() > 0)
+        .or_else(|| batch_at(watermarks.end - 1))?;
     let inflated: usize = newest.open().ok()?.iter().map(|record| record.size()).sum();
     let affordable = (READ_BYTES / inflated.max(1)).clamp(MIN_PROBES, MAX_KEYS);
     // Batches of one record are probed once per key wanted; larger ones give several keys each.
@@ -75,8 +77,10 @@ fn read(replica: &Replica, request: SampleRequest) -> Option<Vec<SampledKey>> {
     let mut random = fastrand::Rng::with_seed(watermarks.end as u64);
     while let Some(&offset) = places.first() {
         let (batch, end) = batch_at(offset)?;
-        let hits = places.partition_point(|place| *place < end).max(1);
-        places = &places[hits..];
+        let (passed, later) = places.split_at(places.partition_point(|place| *place < end).max(1));
+        places = later;
+        // Probes that fell where compaction has been would make the next batch's keys look hot.
+        let hits = passed.iter().filter(|place| **place >= batch.offsets().start).count().max(1);
         // A batch stands for as many keys as probes fell into it, whatever its size.
         let records = batch.open().ok()?;
         let all: Vec<Option<&[u8]>> = records.iter().filter(|_| !batch.is_control()).map(|record| record.key).collect();

@@ -4,9 +4,11 @@ mod builder;
 mod codec;
 pub(crate) mod layout;
 mod records;
+mod thinning;
 mod varint;
 
 use std::fmt;
+use std::ops::Range;
 
 use bytes::Bytes;
 use crc_fast::crc32_iscsi;
@@ -16,7 +18,7 @@ pub use builder::{BatchBuilder, build, marker};
 pub use codec::Codec;
 pub use records::{Record, Records};
 
-use crate::field;
+use crate::{Offset, field};
 use layout::*;
 
 /// The most that the records of a compressed batch may inflate to.
@@ -122,6 +124,15 @@ impl Batch {
         self.rewritten(attributes, ms)
     }
 
+    /// The same batch under another codec.
+    pub fn recompressed(self, codec: Codec) -> Result<Batch, BatchError> {
+        if codec == self.codec {
+            return Ok(self);
+        }
+        let raw = codec::with_inflated(self.codec, self.body(), <[u8]>::to_vec)?;
+        Ok(self.refilled(codec, &raw, self.record_count(), self.max_timestamp()))
+    }
+
     fn with_max_timestamp(self, ms: i64) -> Batch {
         let attributes = self.attributes();
         if self.max_timestamp() == ms { self } else { self.rewritten(attributes, ms) }
@@ -137,6 +148,16 @@ impl Batch {
 
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
+    }
+
+    /// The offsets that a batch takes up in the log that it was read from.
+    pub fn offsets(&self) -> Range<Offset> {
+        let base = i64::from_be_bytes(field(&self.bytes, BASE_OFFSET_AT));
+        base..base.saturating_add(self.offset_count().into())
+    }
+
+    pub(crate) fn leader_epoch(&self) -> i32 {
+        i32::from_be_bytes(field(&self.bytes, LEADER_EPOCH_AT))
     }
 
     pub fn record_count(&self) -> u32 {

@@ -8,7 +8,7 @@ use super::{Batch, BatchError, Codec, codec, varint};
 /// The inflated, checked records of one batch. Cloning shares the bytes.
 #[derive(Clone, Debug)]
 pub struct Records {
-    raw: Bytes,
+    pub(super) raw: Bytes,
     base_timestamp: i64,
     append_time: Option<i64>,
 }
@@ -17,7 +17,8 @@ pub struct Records {
 pub struct Record<'a> {
     pub key: Option<&'a [u8]>,
     pub timestamp: i64,
-    pub(crate) offset_delta: i32,
+    /// From the batch's base offset.
+    pub offset_delta: i32,
     /// Key, value and headers as encoded: the part that does not depend on the batch around it.
     pub(super) contents: &'a [u8],
     size: usize,

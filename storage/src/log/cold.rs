@@ -33,7 +33,7 @@ impl Log {
     /// What [`Log::read`] would touch, if either end of that is not cached. Never waits for the disk, and costs a
     /// reader at the tail nothing.
     pub fn cold_span(&self, from: Offset, max_bytes: usize) -> Option<ColdSpan> {
-        let segment = self.segments.get(self.segments.partition_point(|segment| segment.end.offset <= from))?;
+        let segment = self.segment_at(from)?;
         if segment.recent.front().is_some_and(|mark| mark.offset <= from) {
             return None;
         }

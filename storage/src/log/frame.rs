@@ -2,6 +2,9 @@
 //!
 //! A frame is a Kafka batch or an envelope. Both open alike: offset, length, leader epoch, a kind byte, and a CRC of
 //! the rest. An entry is an envelope and its batches, or a bare batch where the envelope would say nothing new.
+//!
+//! A file that compaction wrote holds no entries. In it a third kind of frame, the gap, vouches for the offset and term of
+//! a batch that does not follow on from the one before.
 
 use std::io::IoSlice;
 
@@ -14,6 +17,8 @@ use crate::{Offset, field};
 
 /// Stands where a batch has its magic, and is a value that Kafka will never reach.
 pub const ENVELOPE_KIND: u8 = 0xe1;
+const GAP_KIND: u8 = 0xe2;
+/// A gap is laid out as an envelope, with the offset that it leads to in place of the index.
 const INDEX_AT: usize = CRC_END;
 const TERM_AT: usize = INDEX_AT + 8;
 const BATCH_COUNT_AT: usize = TERM_AT + 8;
@@ -50,6 +55,7 @@ pub struct Head {
 pub enum Kind {
     Batch { offset_count: u32, max_timestamp: i64 },
     Envelope { id: EntryId, batch_count: u32 },
+    Gap { until: Offset, term: u64 },
 }
 
 impl Head {
@@ -76,13 +82,17 @@ impl Head {
                 },
                 batch_count: u32::from_be_bytes(field(bytes, BATCH_COUNT_AT)),
             },
+            GAP_KIND => Kind::Gap {
+                until: i64::from_be_bytes(field(bytes, INDEX_AT)),
+                term: u64::from_be_bytes(field(bytes, TERM_AT)),
+            },
             _ => return Err("a frame is of no known kind"),
         };
         let epoch = i32::from_be_bytes(field(bytes, LEADER_EPOCH_AT));
         Ok(Head { offset: i64::from_be_bytes(field(bytes, BASE_OFFSET_AT)), size, epoch, kind })
     }
 
-    /// `None` for an envelope.
+    /// `None` unless it is a batch.
     pub fn max_timestamp(&self) -> Option<i64> {
         if let Kind::Batch { max_timestamp, .. } = self.kind { Some(max_timestamp) } else { None }
     }
@@ -111,7 +121,7 @@ pub struct Mark {
     pub offset: Offset,
     /// In this segment so far.
     pub max_timestamp: i64,
-    /// In this segment so far.
+    /// In this segment so far, gaps included.
     pub envelopes: u64,
     /// Still to come in the entry last begun. Stored marks lie between entries.
     #[serde(skip)]
@@ -144,6 +154,13 @@ impl Mark {
                 (self.term, self.batches_due) = (id.term, batch_count);
                 self.envelopes += 1;
             }
+            Kind::Gap { until, term } if !begins_entry || until < self.offset || term < self.term => {
+                return Err("a gap leads backwards");
+            }
+            Kind::Gap { until, term } => {
+                (self.offset, self.term, self.batches_due) = (until, term, 1);
+                self.envelopes += 1;
+            }
             Kind::Batch { offset_count, max_timestamp } => {
                 self.offset = self.offset.checked_add(offset_count.into()).ok_or("the offsets have run out")?;
                 self.max_timestamp = self.max_timestamp.max(max_timestamp);
@@ -157,6 +174,19 @@ impl Mark {
         self.position += head.size as u64;
         Ok(self)
     }
+}
+
+/// The frame that leads from `at` to a batch with this base offset and term.
+pub fn gap(at: Mark, until: Offset, term: u64) -> Vec<u8> {
+    let mut frame = Vec::with_capacity(NOTE_AT);
+    Head { offset: at.offset, size: NOTE_AT, epoch: leader_epoch(term), kind: Kind::Gap { until, term } }
+        .put_prefix(&mut frame);
+    frame.extend([GAP_KIND, 0, 0, 0, 0]);
+    frame.extend(until.to_be_bytes());
+    frame.extend(term.to_be_bytes());
+    frame.extend(1u32.to_be_bytes());
+    put_length_and_crc(&mut frame);
+    frame
 }
 
 /// Entries ready for one vectored write, with the record bytes only borrowed.

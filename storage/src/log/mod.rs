@@ -5,12 +5,15 @@
 mod cold;
 mod frame;
 mod index_file;
+mod kept;
 mod names;
 mod read;
 mod recover;
 mod reshape;
 pub mod retention;
+mod rewriter;
 mod segment;
+mod source;
 mod sync;
 mod tail;
 mod time;
@@ -24,7 +27,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use cold::ColdSpan;
+pub use kept::SharedLog;
 pub use read::Slice;
+pub use rewriter::{Rewriter, Rewritten};
+pub use source::Source;
 pub use sync::SyncJob;
 pub use time::TimedOffset;
 
@@ -32,6 +38,7 @@ use crate::error::{IoContext, Result, StorageError};
 use crate::{Batch, Disk, DiskFile, Offset};
 use frame::Encoded;
 use index_file::IndexFile;
+use kept::Kept;
 use segment::Segment;
 use sync::ActiveFile;
 
@@ -67,7 +74,7 @@ pub struct Recovered {
     pub committed: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SegmentInfo {
     /// The last entry before the segment.
     pub start: Option<EntryId>,
@@ -86,6 +93,8 @@ pub struct Log {
     dir: PathBuf,
     /// Oldest first, never empty. The last is the active one.
     segments: Vec<Segment>,
+    /// The records from before the first entry.
+    kept: Kept,
     active: Arc<ActiveFile>,
     start: Checkpoint,
     /// Where in the active segment the newest checkpoint was taken.
@@ -123,7 +132,7 @@ impl Log {
 
     /// The bytes in all data files.
     pub fn size(&self) -> u64 {
-        self.segments.iter().map(|segment| segment.end.position).sum()
+        self.all_segments().map(|segment| segment.end.position).sum()
     }
 
     /// The size of the active segment's data file.
@@ -136,7 +145,7 @@ impl Log {
         self.active_bytes() - self.checkpoint_position
     }
 
-    /// Oldest first. The last is the active one.
+    /// Those that hold entries, oldest first. The last is the active one.
     pub fn segments(&self) -> Vec<SegmentInfo> {
         self.segments.iter().map(Segment::info).collect()
     }
@@ -172,6 +181,19 @@ impl Log {
         let segment = self.active_segment();
         let index = IndexFile::of(segment, Some(state), self.committed);
         SyncJob::new(&self.active, Some((segment.name.index_path(&self.dir), index)))
+    }
+
+    fn all_segments(&self) -> impl DoubleEndedIterator<Item = &Segment> {
+        self.kept.segments.iter().chain(&self.segments)
+    }
+
+    /// The segment with the batch that holds `offset` or, if compaction has removed that, with the next batch.
+    fn segment_at(&self, offset: Offset) -> Option<&Segment> {
+        let ends_before = |segment: &Segment| segment.end.offset <= offset;
+        if offset < self.start.next_offset {
+            return self.kept.segments.get(self.kept.segments.partition_point(ends_before));
+        }
+        self.segments.get(self.segments.partition_point(ends_before))
     }
 
     fn active_segment(&self) -> &Segment {

@@ -74,19 +74,17 @@ impl Log {
         Ok(entries)
     }
 
-    /// Whole batches from the one that holds `from`, none of them reaching `until`, within `max_bytes` unless
-    /// `at_least_one` lets the first exceed it. May stop at the end of a segment. Also returns the offset after the
-    /// last batch, or `from` if there is none, as when `from` is gone or not there yet.
+    /// Whole batches from the one that holds `from`, or the next if compaction took that, none of them reaching `until`,
+    /// within `max_bytes` unless `at_least_one` lets the first exceed it. May stop at the end of a segment. Also returns
+    /// the offset after the last batch, or `from` if there is none, as when `from` is gone or not there yet.
     pub fn read(&self, from: Offset, until: Offset, max_bytes: usize, at_least_one: bool) -> Result<(Slice, Offset)> {
         let nothing = Ok((Slice::Empty, from));
-        let nth = self.segments.partition_point(|segment| segment.end.offset <= from);
-        let holds_from = |segment: &&Segment| segment.first().offset <= from && from < until;
-        let Some(segment) = self.segments.get(nth).filter(holds_from) else { return nothing };
+        let Some(segment) = self.segment_at(from).filter(|_| from < until) else { return nothing };
         let file = self.file_of(segment)?;
         let mut walker = segment.walk(&*file, segment.last_mark(|mark| mark.offset <= from));
         let Frame { before: start, after: mut end, .. } = loop {
             match walker.next()? {
-                Some(frame) if frame.after.offset > from => break frame,
+                Some(frame) if frame.after.offset > from && frame.head.is_batch() => break frame,
                 Some(_) => {}
                 None => return Err(walker.damaged(walker.at, "the segment holds fewer records than its index says")),
             }
@@ -131,6 +129,7 @@ fn next_entry(walker: &mut Walker<'_>, limit: u64) -> Result<Option<Entry>> {
             // Copied, or a note that the owner keeps would pin the whole buffer.
             Kind::Envelope { .. } => note = Bytes::copy_from_slice(&walker.verified(&frame)?[NOTE_AT..]),
             Kind::Batch { .. } => batches.push(walker.batch(&frame)?),
+            Kind::Gap { .. } => return Err(walker.damaged(frame.before, "there is a gap among the entries")),
         }
         if frame.after.batches_due == 0 {
             let id = EntryId { term: frame.after.term, index: frame.after.index - 1 };

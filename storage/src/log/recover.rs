@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::index_file::IndexFile;
-use super::names::{FileKind, SegmentName};
+use super::kept::{Kept, Manifest};
+use super::names::{self, FileKind, SegmentName};
 use super::segment::Segment;
 use super::sync::ActiveFile;
 use super::walker::{SCAN_BYTES, Walker, Window};
@@ -18,7 +20,7 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
     let mut survey = Survey::default();
     survey.read(&*disk, dir)?;
     survey.repair(&*disk, dir)?;
-    let Survey { mut segments, start, newest, committed, .. } = survey;
+    let Survey { mut segments, kept, start, newest, committed, .. } = survey;
     let (checkpoint, checkpoint_position, active) = match (newest, segments.last()) {
         (Some(Newest { file, checkpoint, position }), Some(segment)) => {
             (checkpoint, position, ActiveFile::new(disk.clone(), file, segment.path.clone(), true))
@@ -33,7 +35,7 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
             (start.clone(), header.len() as u64, active)
         }
     };
-    let mut log = Log { disk, dir: dir.to_owned(), segments, active, start, checkpoint_position, committed };
+    let mut log = Log { disk, dir: dir.to_owned(), segments, kept, active, start, checkpoint_position, committed };
     log.committed = committed.min(log.last().map(|last| last.index));
     Ok(Recovered { committed: log.committed, log, checkpoint })
 }
@@ -41,6 +43,7 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
 #[derive(Default)]
 struct Survey {
     segments: Vec<Segment>,
+    kept: Kept,
     start: Checkpoint,
     newest: Option<Newest>,
     committed: Option<u64>,
@@ -48,6 +51,8 @@ struct Survey {
     leftovers: Vec<PathBuf>,
     /// Which of `segments` had to be scanned.
     scanned: Vec<usize>,
+    /// And which of the kept ones.
+    kept_scanned: Vec<usize>,
     /// What is wrong with the bytes after the last whole entry.
     torn_tail: Option<String>,
 }
@@ -61,7 +66,8 @@ struct Newest {
 
 impl Survey {
     fn read(&mut self, disk: &dyn Disk, dir: &Path) -> Result<()> {
-        let (data, indexed) = self.list(disk, dir)?;
+        let (mut data, mut indexed) = self.list(disk, dir)?;
+        self.read_kept(disk, dir, &mut data, &mut indexed)?;
         if let Some(lost) = indexed.difference(&data).next() {
             return Err(StorageError::damaged(
                 &lost.data_path(dir),
@@ -90,20 +96,80 @@ impl Survey {
         Ok(())
     }
 
-    /// The data and index files of the current generation.
+    /// Reads the segments that the manifest lists, and leaves only the files of entries in `data` and `indexed`.
+    fn read_kept(
+        &mut self,
+        disk: &dyn Disk,
+        dir: &Path,
+        data: &mut BTreeSet<SegmentName>,
+        indexed: &mut BTreeSet<SegmentName>,
+    ) -> Result<()> {
+        let generation = data.iter().map(|name| name.generation).max().unwrap_or(0);
+        let Some(manifest) = Manifest::read(disk, dir, generation)? else {
+            if data.iter().any(|name| name.is_rewritten()) {
+                let cause = "the file is missing, though compacted segments are here";
+                return Err(StorageError::damaged(&names::manifest_path(dir, generation), 0, cause));
+            }
+            return Ok(());
+        };
+        let missing = |name: SegmentName| {
+            StorageError::damaged(&name.data_path(dir), 0, "the file is missing, though the manifest names it")
+        };
+        for &(name, size) in &manifest.segments {
+            if !data.remove(&name) {
+                return Err(missing(name));
+            }
+            indexed.remove(&name);
+            self.read_kept_segment(disk, dir, name, size)?;
+        }
+        if !manifest.segments.is_empty() && !data.contains(&manifest.next) {
+            return Err(missing(manifest.next));
+        }
+        let is_left_over = |name: &SegmentName| name.is_rewritten() || *name < manifest.next;
+        self.leftovers.extend(indexed.extract_if(.., is_left_over).map(|name| name.index_path(dir)));
+        self.leftovers.extend(data.extract_if(.., is_left_over).map(|name| name.data_path(dir)));
+        (self.kept.progress, self.kept.has_manifest) = (manifest.progress, true);
+        Ok(())
+    }
+
+    fn read_kept_segment(&mut self, disk: &dyn Disk, dir: &Path, name: SegmentName, size: u64) -> Result<()> {
+        let path = name.data_path(dir);
+        let file = disk.open(&path).during("open", &path)?;
+        let found = file.size().during("read", &path)?;
+        if found != size {
+            let cause = format!("the file has {found} bytes, and the manifest says {size}");
+            return Err(StorageError::damaged(&path, found.min(size), cause));
+        }
+        let (mut segment, _) = Segment::read_header(&*file, dir, name)?;
+        match IndexFile::read(disk, dir, &segment)?.filter(|index| index.end.position == size) {
+            Some(index) => index.load_into(&mut segment),
+            None => {
+                scan(&mut segment, &*file, size, false)?;
+                self.kept_scanned.push(self.kept.segments.len());
+            }
+        }
+        segment.seal();
+        self.kept.serials.fetch_max(name.serial, Ordering::Relaxed);
+        self.kept.segments.push(segment);
+        Ok(())
+    }
+
+    /// The data and index files of the current generation, and those that compaction wrote.
     fn list(&mut self, disk: &dyn Disk, dir: &Path) -> Result<(BTreeSet<SegmentName>, BTreeSet<SegmentName>)> {
         let listing = match disk.list(dir) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             listing => listing.during("list", dir)?,
         };
         let files: Vec<_> = listing.iter().filter_map(|file| Some((SegmentName::parse(file)?, file))).collect();
-        let lasting = files.iter().filter(|((_, kind), _)| *kind != FileKind::Temporary);
-        let generation = lasting.map(|((name, _), _)| name.generation).max();
+        let lasting = files.iter().filter(|((_, kind), _)| matches!(kind, FileKind::Data | FileKind::Index));
+        let generation = lasting.map(|((name, _), _)| name.generation).max().unwrap_or(0);
         let (mut data, mut indexed) = (BTreeSet::new(), BTreeSet::new());
         for ((name, kind), file) in files {
+            let is_current = name.generation == generation || name.is_rewritten();
             match kind {
-                FileKind::Data if Some(name.generation) == generation => _ = data.insert(name),
-                FileKind::Index if Some(name.generation) == generation => _ = indexed.insert(name),
+                FileKind::Data if is_current => _ = data.insert(name),
+                FileKind::Index if is_current => _ = indexed.insert(name),
+                FileKind::Manifest if is_current => {}
                 _ => self.leftovers.push(dir.join(file)),
             }
         }
@@ -200,7 +266,8 @@ impl Survey {
             file.set_size(end).during("truncate", path)?;
         }
         file.sync().during("sync", &active.path)?;
-        for segment in self.scanned.iter().filter_map(|&nth| sealed.get(nth)) {
+        let kept = self.kept_scanned.iter().map(|&nth| &self.kept.segments[nth]);
+        for segment in self.scanned.iter().filter_map(|&nth| sealed.get(nth)).chain(kept) {
             // The log works without it, so a full disk must not keep it from opening.
             if let Err(error) = IndexFile::of(segment, None, None).write(disk, &segment.name.index_path(dir)) {
                 tracing::warn!("a rebuilt index was not saved: {error}");

@@ -9,9 +9,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::index_file::IndexFile;
+use super::kept::Manifest;
 use super::segment::Segment;
 use super::sync::ActiveFile;
-use super::{Checkpoint, Log};
+use super::{Checkpoint, Log, Rewritten, names};
+use crate::compaction::Progress;
 use crate::error::{IoContext, Result, StorageError};
 use crate::{DiskFile, small_file};
 
@@ -81,22 +83,41 @@ impl Log {
 
     /// Drops everything and starts over after `start`. A crash leaves the old log or the new one. Blocks.
     pub fn reset(&mut self, start: Checkpoint) -> Result<()> {
+        self.reset_with(start, Vec::new(), Progress::default())
+    }
+
+    /// [`reset`](Self::reset), with a copy of another replica's records from before `start`.
+    pub fn reset_with(&mut self, start: Checkpoint, records: Vec<Rewritten>, progress: Progress) -> Result<()> {
         self.active.ensure_sound()?;
         self.active.cancel_checkpoints();
         let generation = self.active_segment().name.generation.checked_add(1);
         let exhausted = || StorageError::refused("reset", &self.dir, "its generations have run out".into());
         let (segment, header) = Segment::new(&self.dir, generation.ok_or_else(exhausted)?, &start)?;
+        let records: Vec<Segment> = records.into_iter().map(Rewritten::into_segment).collect();
+        let old_manifest = names::manifest_path(&self.dir, self.active_segment().name.generation);
+        if self.kept.has_manifest {
+            self.active.fatal(Manifest::of(segment.name, &records, &progress).write(&*self.disk, &self.dir))?;
+        }
         self.active.fatal(small_file::replace(&*self.disk, &segment.path, &header))?;
         let file = self.active.fatal(self.disk.open(&segment.path).during("open", &segment.path))?;
-        let old = std::mem::replace(&mut self.segments, vec![segment]);
+        let mut old = std::mem::replace(&mut self.segments, vec![segment]);
+        old.extend(std::mem::replace(&mut self.kept.segments, records));
+        self.kept.progress = progress;
+        self.kept.edition += 1;
         self.activate(file);
         (self.start, self.committed) = (start, None);
-        self.remove_durably(old.into_iter().flat_map(|segment| [segment.name.index_path(&self.dir), segment.path]))
+        self.remove_durably(old.iter().flat_map(Segment::paths).chain(self.kept.has_manifest.then_some(old_manifest)))
     }
 
-    /// Deletes the sealed segments that hold nothing after `through_index`. Blocks.
+    /// Gives up the entries of the sealed segments that hold nothing after `through_index`. Those with records from the
+    /// [start offset](Self::set_start_offset) on are kept for them, and the others deleted. Blocks.
     pub fn purge(&mut self, through_index: u64) -> Result<()> {
-        while self.segments.len() > 1 && self.segments[0].end.index <= through_index.saturating_add(1) {
+        let sealed = &self.segments[..self.segments.len() - 1];
+        let count = sealed.partition_point(|segment| segment.end.index <= through_index.saturating_add(1));
+        if count > 0 && (!self.kept.segments.is_empty() || sealed[..count].iter().any(|each| self.kept.wants(each))) {
+            return self.retire(count);
+        }
+        for _ in 0..count {
             let start = self.start_of(1)?;
             let oldest = &self.segments[0];
             self.remove_durably([oldest.name.index_path(&self.dir)])?;
@@ -106,6 +127,21 @@ impl Log {
             self.sync_dir()?;
         }
         Ok(())
+    }
+
+    fn retire(&mut self, count: usize) -> Result<()> {
+        let start = self.start_of(count)?;
+        let wanted = self.segments[..count].iter().filter(|segment| self.kept.wants(segment));
+        let manifest =
+            Manifest::of(self.segments[count].name, self.kept.segments.iter().chain(wanted), &self.kept.progress);
+        self.active.fatal(manifest.write(&*self.disk, &self.dir))?;
+        let (wanted, unwanted): (Vec<_>, Vec<_>) = self.segments.drain(..count).partition(|each| self.kept.wants(each));
+        self.kept.segments.extend(wanted);
+        (self.start, self.kept.has_manifest) = (start, true);
+        unwanted
+            .iter()
+            .flat_map(Segment::paths)
+            .try_for_each(|path| self.disk.remove_file(&path).during("remove", &path))
     }
 
     /// Points writes at `file`, the last segment's, which is wholly durable.

@@ -35,7 +35,10 @@ pub struct Segment {
 impl Segment {
     /// An empty segment after `start`, and the header that its data file is to open with.
     pub fn new(dir: &Path, generation: u32, start: &Checkpoint) -> Result<(Segment, Vec<u8>)> {
-        let name = SegmentName { generation, first_index: Mark::first(start, 0).index };
+        Self::named(dir, SegmentName { generation, first_index: Mark::first(start, 0).index, serial: 0 }, start)
+    }
+
+    pub fn named(dir: &Path, name: SegmentName, start: &Checkpoint) -> Result<(Segment, Vec<u8>)> {
         let payload = postcard::to_stdvec(start).expect("a checkpoint serialises");
         let header = HEADER_FORMAT.wrap(&name.data_path(dir), &payload)?;
         let first = Mark::first(start, header.len() as u64);
@@ -64,6 +67,11 @@ impl Segment {
             first_timestamp: None,
             modified: SystemTime::now(),
         }
+    }
+
+    /// Its index file and its data file.
+    pub fn paths(&self) -> [PathBuf; 2] {
+        [self.path.with_extension("index"), self.path.clone()]
     }
 
     pub fn first(&self) -> Mark {

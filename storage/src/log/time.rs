@@ -68,9 +68,9 @@ impl Log {
         Ok(None)
     }
 
-    fn overlapping(&self, offsets: &Range<Offset>) -> impl DoubleEndedIterator<Item = &Segment> {
+    pub(super) fn overlapping(&self, offsets: &Range<Offset>) -> impl DoubleEndedIterator<Item = &Segment> + use<'_> {
         let Range { start, end } = *offsets;
-        self.segments.iter().filter(move |segment| segment.first().offset.max(start) < segment.end.offset.min(end))
+        self.all_segments().filter(move |segment| segment.first().offset.max(start) < segment.end.offset.min(end))
     }
 }
 

@@ -47,6 +47,7 @@ fn a_slice_outlives_the_purge_of_its_segment() {
     log.append(&[entry(1, 1, "", vec![batch.clone()])]).unwrap();
     log.roll("state".into()).unwrap();
     let (slice, _) = log.read(0, 10, usize::MAX, true).unwrap();
+    log.set_start_offset(10);
     log.purge(1).unwrap();
     assert!(log.read(0, 10, usize::MAX, true).unwrap().0.is_empty());
     assert!(slice.to_bytes().unwrap()[16..] == batch.bytes()[16..]);

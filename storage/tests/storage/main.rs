@@ -2,6 +2,7 @@
 
 mod batches;
 mod codecs;
+mod compaction;
 mod files;
 mod format;
 mod log;

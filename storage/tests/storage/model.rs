@@ -162,6 +162,7 @@ impl Run<'_> {
                 let through = rng.u64(..=next);
                 let starts = self.log.segments().into_iter().map(|segment| index_after(segment.start));
                 self.model.drop_before(starts.filter(|&start| start <= through + 1).max().unwrap_or(first));
+                self.log.set_start_offset(Offset::MAX);
                 self.log.purge(through)?;
             }
             _ => {

@@ -229,6 +229,7 @@ fn damaged_header_of_the_only_segment_after_a_purge() {
     let log = Fixture::new();
     let mut opened = open(log.dir()).unwrap().log;
     opened.roll("state".into()).unwrap();
+    opened.set_start_offset(i64::MAX);
     opened.purge(7).unwrap();
     edit(&data_path(log.dir(), 8), |bytes| bytes.truncate(5));
     log.is_damaged(&data_path(log.dir(), 8), "ends inside its header");

@@ -1,1 +1,177 @@
 //! Compacted topics.
+
+mod lineage;
+mod one_node;
+mod replicas;
+mod transactions;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use compat_tests::batch::{Batch, Record};
+use compat_tests::requests::*;
+use compat_tests::{Broker, Client, Options, PATIENCE, wait_for};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+const TOPIC: &str = "table";
+const BACKOFF: &str = "log.cleaner.backoff.ms";
+/// Everything is compacted soon after it is written, and tombstones stay.
+const EAGER: [(&str, &str); 3] =
+    [("cleanup.policy", "compact"), ("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0")];
+const NO_TOMBSTONES: (&str, &str) = ("delete.retention.ms", "0");
+
+/// A record's offset, key and value.
+type Row = (i64, String, Option<String>);
+
+fn options() -> Options {
+    crate::support::options().set(BACKOFF, 50).set("log.retention.check.interval.ms", 100).hook("patient-peers")
+}
+
+fn eager<'a>(more: &[(&'a str, &'a str)]) -> Vec<(&'a str, &'a str)> {
+    [&EAGER, more].concat()
+}
+
+/// `a=1 b` is a value for `a` and a tombstone for `b`.
+fn batch(records: &str) -> Batch {
+    Batch::new(records.split(' ').map(|word| match word.split_once('=') {
+        Some((key, value)) => Record::new(Some(key), value),
+        None => Record { value: None, ..Record::new(Some(word), "") },
+    }))
+}
+
+/// As [`batch`] takes them, each behind its offset.
+fn shown(rows: &[Row]) -> String {
+    let show = |(offset, key, value): &Row| match value {
+        Some(value) => format!("{offset}:{key}={value}"),
+        None => format!("{offset}:{key}"),
+    };
+    rows.iter().map(show).collect::<Vec<_>>().join(" ")
+}
+
+/// Repeats a call to the partition's leader until it gives no error code.
+#[track_caller]
+fn at_leader<T>(node: &Broker, partition: i32, mut call: impl FnMut(&mut Client) -> (i16, T)) -> T {
+    retrying("the leader's answer", || call(&mut node.client().connect_to_leader(TOPIC, partition)))
+}
+
+/// Writes once, however often it takes to send.
+#[track_caller]
+fn write(node: &Broker, partition: i32, batch: Batch) {
+    let batch = batch.by(node.client().new_producer()).encode();
+    let code = at_leader(node, partition, |leader| {
+        let code = leader.try_produce(TOPIC, partition, batch.clone()).error_code;
+        (code, code)
+    });
+    assert_eq!(error(code), None);
+}
+
+/// All that a partition holds, by raw fetches. Markers have the key `commit` or `abort`.
+#[track_caller]
+fn stored(node: &Broker, partition: i32) -> Vec<Row> {
+    at_leader(node, partition, |leader| {
+        let [start, end] = [EARLIEST, LATEST].map(|timestamp| leader.list_offset(TOPIC, partition, timestamp));
+        let (mut next, mut rows) = (start.offset, Vec::new());
+        while next < end.offset {
+            let data = leader.fetch(TOPIC, partition, next);
+            if data.error_code != 0 {
+                // The log start may have moved on, which is worth another try too.
+                return (kafka_protocol::ResponseError::NotLeaderOrFollower.code(), rows);
+            }
+            rows.extend(records(&data).iter().filter(|record| record.offset >= next).map(|record| {
+                match record.key.as_deref() {
+                    Some([0, 0, 0, commits]) => {
+                        (record.offset, ["abort", "commit"][usize::from(*commits)].to_owned(), None)
+                    }
+                    _ => (record.offset, record.key_text(), record.value.as_ref().map(|_| record.value_text())),
+                }
+            }));
+            next = end_of(data.records.as_ref().unwrap()).filter(|after| *after > next).expect("a fetch gets further");
+        }
+        (start.error_code.max(end.error_code), rows)
+    })
+}
+
+/// The offset after the last batch, which may have lost its last records.
+fn end_of(mut batches: &[u8]) -> Option<i64> {
+    let mut end = None;
+    while !batches.is_empty() {
+        let number = |at: usize, size| batches[at..at + size].iter().fold(0, |sum, byte| sum << 8 | i64::from(*byte));
+        end = Some(number(0, 8) + number(23, 4) + 1);
+        batches = &batches[12 + number(8, 4) as usize..];
+    }
+    end
+}
+
+#[track_caller]
+fn await_stored(node: &Broker, partition: i32, expected: &str) {
+    wait_for(&format!("partition {partition} to hold {expected}"), || {
+        let found = shown(&stored(node, partition));
+        if found == expected { Ok(()) } else { Err(found) }
+    });
+}
+
+/// What librdkafka hands a `read_committed` application, from `from` until it reports the partition's end.
+#[track_caller]
+fn consumed(node: &Broker, partition: i32, from: Offset) -> Vec<Row> {
+    let mut config = ClientConfig::new();
+    config.set("bootstrap.servers", node.address()).set("group.id", "unused").set("enable.auto.commit", "false");
+    config.set("enable.partition.eof", "true").set("check.crcs", "true").set("fetch.wait.max.ms", "10");
+    let consumer: BaseConsumer = config.set("auto.offset.reset", "earliest").create().unwrap();
+    let mut assignment = TopicPartitionList::new();
+    assignment.add_partition_offset(TOPIC, partition, from).unwrap();
+    consumer.assign(&assignment).unwrap();
+    let (began, mut rows) = (Instant::now(), Vec::new());
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    while began.elapsed() < PATIENCE {
+        match consumer.poll(Duration::from_millis(100)) {
+            Some(Ok(message)) => {
+                rows.push((message.offset(), text(message.key().unwrap()), message.payload().map(text)))
+            }
+            Some(Err(KafkaError::PartitionEOF(_))) => return rows,
+            // Such as for a node that is down.
+            _ => {}
+        }
+    }
+    panic!("the consumer did not reach the end of partition {partition}: {}", shown(&rows));
+}
+
+/// What an application that reads these in order ends up with.
+fn table_of(rows: impl IntoIterator<Item = Row>) -> BTreeMap<String, String> {
+    let newest: BTreeMap<_, _> = rows.into_iter().map(|(_, key, value)| (key, value)).collect();
+    newest.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+}
+
+fn log_dir(node: &Broker, partition: i32) -> PathBuf {
+    let topic = node.client().topic_metadata(TOPIC).topic_id;
+    node.data_dir().join(format!("logs/{topic}-{partition}"))
+}
+
+/// The contents of a replica's data files. One that goes meanwhile has its successor among them, or the list is made anew.
+fn data_files(node: &Broker, partition: i32) -> Vec<Vec<u8>> {
+    let dir = log_dir(node, partition);
+    wait_for("a steady list of files", || {
+        let paths = fs::read_dir(&dir).map_err(|error| error.to_string())?.map(|entry| entry.unwrap().path());
+        let data = paths.filter(|path| path.extension().is_some_and(|extension| extension == "log"));
+        data.map(fs::read).collect::<Result<_, _>>().map_err(|error| error.to_string())
+    })
+}
+
+fn has_on_disk(node: &Broker, partition: i32, text: &str) -> bool {
+    data_files(node, partition).iter().any(|file| file.windows(text.len()).any(|window| window == text.as_bytes()))
+}
+
+/// Gives the cleaner a whole round, for a test that it leaves something alone: it must compact another topic twice.
+fn await_rounds(node: &Broker, name: &str) {
+    node.client().create_topic(name, 1, &EAGER);
+    for offset in 1..=3 {
+        let mut leader = node.client().connect_to_leader(name, 0);
+        leader.produce(name, 0, &batch(if offset == 1 { "a=1 a=1" } else { "a=1" }));
+        compat_tests::wait_until("a round of the cleaner", || {
+            records(&leader.fetch(name, 0, 0)).first().is_some_and(|first| first.offset == offset)
+        });
+    }
+}

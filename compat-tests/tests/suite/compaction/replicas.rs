@@ -1,0 +1,120 @@
+//! Replicas that are brought up from a compacted leader. Node 1 is the one that falls behind, and the preferred leader,
+//! so that it ends up serving the reads that judge it.
+
+use compat_tests::{Cluster, wait_until};
+use kafka_protocol::messages::create_topics_request::CreatableReplicaAssignment;
+use kafka_protocol::messages::offset_for_leader_epoch_request::{OffsetForLeaderPartition, OffsetForLeaderTopic};
+use kafka_protocol::messages::{BrokerId, OffsetForLeaderEpochRequest};
+
+use super::transactions::{Writer, await_end};
+use super::*;
+
+fn three_nodes() -> Cluster {
+    let mut cluster = Cluster::start(3, &options());
+    let replicas = CreatableReplicaAssignment::default().with_broker_ids([1, 2, 3].map(BrokerId).to_vec());
+    let topic = creatable_topic(TOPIC, -1, &eager(&[NO_TOMBSTONES])).with_assignments(vec![replicas]);
+    assert_eq!(error(cluster.node(1).client().try_create_topic(topic).error_code), None);
+    cluster
+}
+
+fn await_node_1_leading(cluster: &mut Cluster) {
+    wait_until("node 1 to lead", || cluster.node(1).client().list_offset(TOPIC, 0, LATEST).error_code == 0);
+}
+
+/// The epoch and end offset that the leader gives for each epoch up to `last`.
+fn epoch_ends(node: &Broker, last: i32) -> Vec<(i32, i64)> {
+    let ask = |epoch| {
+        let partition = OffsetForLeaderPartition::default().with_current_leader_epoch(-1).with_leader_epoch(epoch);
+        let topic = OffsetForLeaderTopic::default().with_topic(text(TOPIC)).with_partitions(vec![partition]);
+        let request = OffsetForLeaderEpochRequest::default().with_topics(vec![topic]);
+        at_leader(node, 0, |leader| {
+            let reply = only(only(leader.call(3, &request).topics).partitions);
+            (reply.error_code, (reply.leader_epoch, reply.end_offset))
+        })
+    };
+    (1..=last).map(ask).collect()
+}
+
+#[test]
+fn a_replica_that_missed_a_delete_and_an_abort_shows_neither_record_once_it_leads() {
+    let mut cluster = three_nodes();
+    let first = batch("kept=1 deleted=secret").by(cluster.node(2).client().new_producer());
+    let resend = |node: &Broker| {
+        at_leader(node, 0, |leader| {
+            let reply = leader.try_produce(TOPIC, 0, first.encode());
+            (reply.error_code, reply.base_offset)
+        })
+    };
+    assert_eq!(resend(cluster.node(2)), 0);
+    let first_epoch = at_leader(cluster.node(2), 0, |leader| {
+        let data = leader.fetch(TOPIC, 0, 0);
+        (data.error_code, batches(&data).first().map(|batch| batch.leader_epoch))
+    });
+    let fenced = Writer::new(cluster.node(2), "writer");
+    fenced.begin("kept=aborted");
+    wait_until("node 1 to have the records", || has_on_disk(cluster.node(1), 0, "aborted"));
+    cluster.node(1).kill();
+
+    let writer = Writer::new(cluster.node(2), "writer");
+    await_end(cluster.node(2), 0, 4);
+    write(cluster.node(2), 0, batch("deleted"));
+    writer.begin("late=1").commit();
+    let expected = "0:kept=1 5:late=1 6:commit";
+    await_stored(cluster.node(2), 0, expected);
+    for id in [2, 3] {
+        wait_until("followers to compact too", || !has_on_disk(cluster.node(id), 0, "deleted"));
+    }
+    let ends = epoch_ends(cluster.node(2), first_epoch.unwrap());
+
+    cluster.node(1).restart();
+    await_node_1_leading(&mut cluster);
+    let node = cluster.node(1);
+    assert_eq!(shown(&stored(node, 0)), expected);
+    assert_eq!(shown(&consumed(node, 0, Offset::Beginning)), "0:kept=1 5:late=1");
+    assert!(!has_on_disk(node, 0, "secret"));
+    assert_eq!(Some(batches(&node.client().fetch(TOPIC, 0, 0))[0].leader_epoch), first_epoch);
+    assert_eq!((epoch_ends(node, first_epoch.unwrap()), resend(node)), (ends, 0));
+    writer.begin("late=2").commit();
+    await_stored(node, 0, "0:kept=1 7:late=2 8:commit");
+}
+
+#[test]
+fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dying_midway() {
+    let mut cluster = three_nodes();
+    // More than one part of a copy, and batches of all ages.
+    let value = |round: usize| format!("{round}{}", "x".repeat(50_000));
+    for round in 0..8 {
+        let words: Vec<_> = (round * 5..round * 5 + 10).map(|key| format!("k{key}={}", value(round))).collect();
+        write(cluster.node(2), 0, batch(&words.join(" ")));
+    }
+    let expected = wait_for("compaction", || {
+        Some(stored(cluster.node(2), 0)).filter(|rows| rows.len() == 45).ok_or(String::new())
+    });
+    for id in [2, 3] {
+        wait_until("followers to compact", || data_files(cluster.node(id), 0).concat().len() < 46 * 50_000);
+    }
+    let dir = log_dir(cluster.node(1), 0);
+    cluster.node(1).kill();
+    fs::remove_dir_all(&dir).unwrap();
+    cluster.node(1).set_hooks(&["patient-peers", "copy-after-first-part"]);
+    cluster.node(1).launch();
+    assert!(!cluster.node(1).wait_for_exit().success());
+    cluster.node(1).set_hooks(&["patient-peers"]);
+    cluster.node(1).restart();
+    await_node_1_leading(&mut cluster);
+    assert!(stored(cluster.node(1), 0) == expected);
+
+    cluster.node(1).stop();
+    for path in fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path()) {
+        let mut bytes = fs::read(&path).unwrap();
+        if let Some(byte) = bytes.get_mut(40_000) {
+            *byte ^= 1;
+            fs::write(path, bytes).unwrap();
+        }
+    }
+    cluster.node(1).restart();
+    let damaged = cluster.node(1).data_dir().join("damaged");
+    wait_until("the damaged files to be set aside", || damaged.exists());
+    await_node_1_leading(&mut cluster);
+    assert!(consumed(cluster.node(1), 0, Offset::Beginning) == expected);
+}
