@@ -1,5 +1,7 @@
 //! ListOffsets. There is no tiered storage, so everything is local.
 
+use std::collections::BTreeSet;
+
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::list_offsets_request::ListOffsetsPartition;
 use kafka_protocol::messages::list_offsets_response::{ListOffsetsPartitionResponse, ListOffsetsTopicResponse};
@@ -25,10 +27,10 @@ pub async fn handle(cx: &RequestContext, request: ListOffsetsRequest) -> ListOff
         request.topics.iter().flat_map(|topic| topic.partitions.iter().map(|each| (&topic.name, each.partition_index)));
     let repeated = repeated(all);
     let isolation = Isolation::of_level(request.isolation_level);
-    let mut topics = Vec::new();
+    let (mut topics, mut answered) = (Vec::new(), BTreeSet::new());
     for topic in &request.topics {
         let mut partitions = Vec::new();
-        for asked in &topic.partitions {
+        for asked in topic.partitions.iter().filter(|asked| answered.insert((&topic.name, asked.partition_index))) {
             let is_repeated = repeated.contains(&(&topic.name, asked.partition_index));
             let found = if is_repeated {
                 Err(ResponseError::InvalidRequest)

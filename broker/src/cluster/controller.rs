@@ -240,7 +240,7 @@ async fn create_topic(broker: &Arc<Broker>, spec: TopicSpec, validate_only: bool
     let topic = edit(broker, create).await?;
     let (partitions, replication_factor) = (topic.partition_count(), topic.partitions[0].replicas.len() as i16);
     if validate_only {
-        return Ok(ControlReply::Created { id: Uuid::nil(), partitions, replication_factor });
+        return Ok(ControlReply::Created { id, partitions, replication_factor });
     }
     tracing::info!("created topic {} with {partitions} partition(s)", topic.name);
     topics::warn_of_idle_settings(&topic);

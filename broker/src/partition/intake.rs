@@ -25,6 +25,11 @@ pub fn check_and_open(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result
 }
 
 fn check_size(config: &TopicConfig, bytes: &Bytes) -> Result<(), ApiError> {
+    // The length field counts from its own end. Sending such a batch again cannot help, so it is not called corrupt.
+    let length = bytes.get(8..).and_then(<[u8]>::first_chunk).map(|length| i32::from_be_bytes(*length));
+    if length.is_none_or(|length| i64::from(length) + 12 > bytes.len() as i64) {
+        return Err(ApiError::new(ResponseError::InvalidRecord, "the request holds no whole batch"));
+    }
     if bytes.len() <= config.max_message_bytes {
         return Ok(());
     }

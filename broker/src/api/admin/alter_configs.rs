@@ -2,6 +2,7 @@
 //!
 //! The settings that shape a topic of key ranges are kept if they are left out, as it cannot become static again.
 
+use anabranch_config::check_topic_name;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::alter_configs_response::AlterConfigsResourceResponse;
 use kafka_protocol::messages::{AlterConfigsRequest, AlterConfigsResponse};
@@ -55,6 +56,7 @@ pub async fn alter(
     let (catalog, alteration) = (cx.broker.catalog(), Alteration { replaces, edits });
     let change = match resource_type {
         TOPIC => {
+            check_topic_name(name).map_err(|error| ApiError::new(ResponseError::InvalidTopicException, error))?;
             let topic = catalog.topic(name).ok_or_else(|| ApiError::unknown_topic(name))?.id;
             ControlRequest::AlterTopic { topic, alteration, validate_only }
         }

@@ -1,6 +1,7 @@
 //! The requests that Kafka's admin tools use, and Kafka's config file.
 
 mod describing;
+mod manual;
 mod properties;
 mod reassignment;
 mod records;
