@@ -19,7 +19,7 @@ use crate::cluster::catalog::NodeId;
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
 use crate::error::ApiError;
-use crate::groups::describe as groups;
+use crate::groups::{describe as groups, reset};
 use crate::net::response::Response;
 
 /// Far above any key that Kafka will assign.
@@ -74,6 +74,7 @@ pub enum AdminRequest {
     DescribeGroup {
         name: String,
     },
+    ResetGroup(reset::Reset),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +88,7 @@ pub enum AdminReply {
     Plan(cluster::Plan),
     Groups(Vec<groups::GroupSummary>),
     Group(Box<groups::GroupDescription>),
+    Offsets(Vec<groups::CommittedOffset>),
 }
 
 /// The whole frame for a request, size included.
@@ -127,6 +129,7 @@ async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminR
         AdminRequest::DescribeGroup { name } => {
             return groups::describe(broker, &name).await.map(|group| AdminReply::Group(group.into()));
         }
+        AdminRequest::ResetGroup(asked) => return reset::reset(broker, asked).await.map(AdminReply::Offsets),
         AdminRequest::DescribeCluster => return Ok(AdminReply::Cluster(cluster::describe(broker))),
         AdminRequest::Plan { add, remove } => {
             return cluster::plan(&broker.catalog(), add, remove).map(AdminReply::Plan);

@@ -20,7 +20,6 @@ mod offsets;
 mod peer;
 mod pending;
 mod readers;
-#[allow(dead_code)]
 pub mod reset;
 mod shard;
 pub mod store;

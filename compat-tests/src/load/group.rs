@@ -103,6 +103,10 @@ impl Group {
         let shared = Arc::<Mutex<Shared>>::default();
         let mut config = client_config(bootstrap, &DEFAULTS, settings);
         config.set("group.id", name);
+        if config.get("group.protocol") == Some("consumer") {
+            // The broker sets it, and librdkafka refuses it.
+            config.remove("heartbeat.interval.ms");
+        }
         let start_member = |index| {
             let member = Member { shared: shared.clone(), backlog: Mutex::default() };
             if settings.iter().all(|(setting, _)| *setting != "client.id") {

@@ -8,9 +8,9 @@ use kafka_protocol::messages::{ConsumerGroupDescribeRequest, ConsumerGroupDescri
 
 use super::describe_groups::ALL_OPERATIONS;
 use crate::api::{RequestContext, text};
-use crate::cluster::catalog::{Catalog, LogId};
+use crate::cluster::catalog::Catalog;
 use crate::error::ApiError;
-use crate::groups::incremental::member::by_topic;
+use crate::groups::incremental::member::{Share, by_topic};
 
 const CONSUMER_MEMBER: i8 = 1;
 
@@ -49,7 +49,7 @@ async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, Api
                 .with_client_host(text(format!("/{}", seat.client.host)))
                 .with_subscribed_topic_names(subscription.topics.iter().map(|name| text(name).into()).collect())
                 .with_subscribed_topic_regex(Some(text(subscription.regex.as_deref().unwrap_or_default())))
-                .with_assignment(assignment(&catalog, seat.assigned.keys()))
+                .with_assignment(assignment(&catalog, &seat.held().collect()))
                 .with_target_assignment(assignment(&catalog, &seat.target))
                 .with_member_type(CONSUMER_MEMBER)
         });
@@ -62,7 +62,7 @@ async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, Api
     })?
 }
 
-fn assignment<'a>(catalog: &Catalog, logs: impl IntoIterator<Item = &'a LogId>) -> Assignment {
+fn assignment(catalog: &Catalog, logs: &Share) -> Assignment {
     let topics = by_topic(logs).into_iter().filter_map(|(id, partitions)| {
         let name = text(&catalog.topic_by_id(id)?.name).into();
         Some(TopicPartitions::default().with_topic_id(id).with_topic_name(name).with_partitions(partitions))

@@ -8,8 +8,8 @@ use kafka_protocol::messages::{DescribeGroupsRequest, DescribeGroupsResponse};
 
 use crate::api::{RequestContext, text};
 
-/// Read, Delete and Describe, as bits numbered by Kafka's ACL operations.
-pub const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8;
+/// Read, Delete, Describe, DescribeConfigs and AlterConfigs, as bits numbered by Kafka's ACL operations.
+pub const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8 | 1 << 10 | 1 << 11;
 
 pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> DescribeGroupsResponse {
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
@@ -39,20 +39,16 @@ async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, Res
         if state.roster.is_some() {
             return missing("it is not a classic group");
         }
-        // As in Kafka, the protocol and what depends on it are shown only while they are settled.
+        // As in Kafka, the protocol and its metadata are shown only while they are settled.
         let (membership, is_stable) = (&state.membership, state.is_stable());
         let members = membership.members.iter().map(|(id, member)| {
             let described = DescribedGroupMember::default()
                 .with_member_id(text(id))
                 .with_group_instance_id(member.profile.instance.as_deref().map(text))
                 .with_client_id(text(&member.profile.client.id))
-                .with_client_host(text(format!("/{}", member.profile.client.host)));
-            if !is_stable {
-                return described;
-            }
-            described
-                .with_member_metadata(membership.metadata_of(member))
-                .with_member_assignment(member.assignment.clone())
+                .with_client_host(text(format!("/{}", member.profile.client.host)))
+                .with_member_assignment(member.assignment.clone());
+            if is_stable { described.with_member_metadata(membership.metadata_of(member)) } else { described }
         });
         let protocol = membership.generation.protocol.as_deref().filter(|_| is_stable);
         Ok(DescribedGroup::default()

@@ -17,9 +17,9 @@ pub const AWAY_EPOCH: i32 = -2;
 
 pub type Share = BTreeSet<LogId>;
 
-pub fn by_topic<'a>(logs: impl IntoIterator<Item = &'a LogId>) -> BTreeMap<Uuid, Vec<i32>> {
+pub fn by_topic(logs: &Share) -> BTreeMap<Uuid, Vec<i32>> {
     let mut topics: BTreeMap<Uuid, Vec<i32>> = BTreeMap::new();
-    logs.into_iter().for_each(|log| topics.entry(log.topic).or_default().push(log.partition));
+    logs.iter().for_each(|log| topics.entry(log.topic).or_default().push(log.partition));
     topics
 }
 

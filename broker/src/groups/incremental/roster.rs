@@ -199,6 +199,9 @@ impl Roster {
         self.release(member.seat.held());
         self.unsaved.insert(id.to_owned());
         self.reshuffle();
+        if self.members.is_empty() {
+            self.epochs.assignment = self.epochs.group;
+        }
     }
 
     /// Frees what a member was told to give up, if it `owned` none of that any more.

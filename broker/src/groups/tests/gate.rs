@@ -161,3 +161,16 @@ fn quick_hand_overs_slow_down_and_stop_unless_they_help() {
     assert_eq!([9, 9].map(&mut wait_with), [Some(1), Some(4)]);
     assert_eq!([19; 5].map(&mut wait_with), [Some(1), Some(4), Some(16), Some(64), None]);
 }
+
+#[test]
+fn a_gap_that_reaches_a_cut_clears_it_until_the_group_goes_back() {
+    let map = split(&split(&one_range(), "t", &[10]), "m", &[20, 0]);
+    let (mut gate, seven) = (new_gate(Instant::now(), &map), facts(&map, &[(0, 7)]));
+    assert_eq!(gate.tails(&seven), [(0, 7..20)].into());
+    assert!(!gate.reading.note_gaps(&map, [(0, 7..9)]));
+    assert!(gate.reading.note_gaps(&map, [(0, 7..12)]));
+    assert_eq!((blocked(&gate, &seven), gate.tails(&seven)), (vec![2], [(0, 12..20)].into()));
+    assert!(gate.reading.note_gaps(&map, [(0, 12..20)]));
+    assert_eq!((blocked(&gate, &seven), gate.tails(&seven)), (vec![], [].into()));
+    assert_eq!(blocked(&gate, &facts(&map, &[(0, 6)])), [1, 2]);
+}

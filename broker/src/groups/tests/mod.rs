@@ -1,10 +1,12 @@
 //! The pure parts of the coordinator, in scenarios and under seeded random input.
 
 mod assign;
+mod assignors;
 mod consumer;
 mod gate;
 mod membership;
 mod readers;
+mod roster;
 mod simulation;
 
 use std::collections::BTreeMap;

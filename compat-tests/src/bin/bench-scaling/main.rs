@@ -1,6 +1,7 @@
 //! Measures dynamic topics as they change: the scheduler's reaction, the cost of a cut, and consumers' hand-overs.
 //! Run it through scripts/bench-scaling.
 
+mod after_commit;
 mod cut;
 mod hand_over;
 mod reaction;
@@ -20,6 +21,8 @@ enum Scenario {
     Cut,
     /// The delay of moved keys in a live group, and a replay of twenty generations
     HandOver,
+    /// The delay of moved keys in a KIP-848 group, beyond its own commit
+    AfterCommit,
 }
 
 #[derive(Parser)]
@@ -41,6 +44,11 @@ fn main() {
         match scenario {
             Scenario::Reaction => reaction::measure(&start()),
             Scenario::Cut => [10, args.megabytes].into_iter().for_each(|megabytes| cut::measure(&start(), megabytes)),
+            Scenario::AfterCommit => {
+                for (child, settings) in after_commit::TOPICS {
+                    after_commit::measure(&start(), child, settings);
+                }
+            }
             Scenario::HandOver => {
                 for (name, settings) in hand_over::TIMINGS {
                     hand_over::measure(&start(), name, settings);
