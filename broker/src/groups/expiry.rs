@@ -13,6 +13,10 @@ use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, LogId};
 use crate::hooks;
 
+/// A group's other topics wait for the next check once this much is to be written.
+const MAX_EXPIRED_BYTES: usize = 4 << 20;
+const KEY_OVERHEAD_BYTES: usize = 32;
+
 fn retention(broker: &Broker) -> Duration {
     let minute = if hooks::is_on("short-minutes") { Duration::from_secs(1) } else { Duration::from_mins(1) };
     minute * broker.config.offsets_retention_minutes
@@ -47,6 +51,9 @@ impl Group {
                 if !stays_whole && !subscribed.contains(&id) && !state.just_committed.contains(&id) {
                     expired.extend(old.into_iter().filter(|log| !pending.contains(log)));
                 }
+                if expired.len() * (KEY_OVERHEAD_BYTES + self.name.len()) > MAX_EXPIRED_BYTES {
+                    break;
+                }
             }
             self.remove_offsets(state, &expired).map(|()| expired.len())
         })?;
@@ -70,14 +77,12 @@ impl Group {
 
     /// A gate goes with the last offset on its topic, so that the group's next members start afresh.
     fn remove_offsets(&self, state: &mut State, logs: &BTreeSet<LogId>) -> Result<(), ResponseError> {
-        for log in logs {
-            state.drop_pending(&self.name, *log);
-            state.changes.push((store::commit_key(&self.name, *log), None));
-        }
+        logs.iter().for_each(|log| state.drop_pending(&self.name, *log));
         for topic in BTreeSet::from_iter(logs.iter().map(|log| log.topic)) {
             let commits = self.store.commits(&self.name, Some(topic))?.into_keys();
-            let pending = state.pending.keys().map(|(log, _)| *log).filter(|log| log.topic == topic);
-            if commits.chain(pending).all(|log| logs.contains(&log)) {
+            let (removed, kept): (Vec<_>, Vec<_>) = commits.partition(|log| logs.contains(log));
+            state.changes.extend(removed.into_iter().map(|log| (store::commit_key(&self.name, log), None)));
+            if kept.is_empty() && state.pending.keys().all(|(log, _)| log.topic != topic) {
                 state.gates.remove(&topic);
             }
         }

@@ -56,8 +56,14 @@ pub type Pools<'a> = BTreeMap<&'a [usize], Vec<Item>>;
 pub enum Moves {
     Never,
     WhileUneven,
-    /// Only for a member that has under four fifths of the giver's load, since weights are measured.
-    WhileFarApart,
+    /// Only for a member whose load is this many percent below the giver's.
+    WhileApart(u64),
+}
+
+impl Moves {
+    /// Measured loads are left alone until they are far apart, and then brought well within that.
+    pub const WORTH_A_PLAN: Self = Self::WhileApart(20);
+    pub const BY_LOAD: Self = Self::WhileApart(10);
 }
 
 /// Gives each item a member. `loads` has an entry for each, with what it carries already.
@@ -110,7 +116,7 @@ fn even_out(hands: &mut BTreeMap<usize, Vec<Item>>, loads: &mut [u64], moves: Mo
     let (mut givers, mut count) = (takers.clone(), 0);
     while let Some(((heavy, from), &(light, to))) = givers.pop_last().zip(takers.first()) {
         let gap = heavy - light;
-        if gap == 0 || moves == Moves::WhileFarApart && gap <= heavy / 5 {
+        if gap == 0 || matches!(moves, Moves::WhileApart(percent) if gap <= heavy / 100 * percent) {
             break;
         }
         // A move that would do little more than swap the two loads could be undone by noise.

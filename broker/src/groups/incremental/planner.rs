@@ -163,7 +163,7 @@ impl Driver {
         }
         // Static partitions only break ties.
         let mut loads: Vec<u64> = shares.iter().map(|share| share.len() as u64).collect();
-        add(&mut shares, balance(pools, &mut loads, if spreads { Moves::WhileFarApart } else { Moves::Never }));
+        add(&mut shares, balance(pools, &mut loads, if spreads { Moves::BY_LOAD } else { Moves::Never }));
 
         // A new owner's connections are claimed under a watch that begins after the old owner has stopped.
         let dealt: Share = shares.iter().flatten().filter(|log| gates.contains_key(&log.topic)).copied().collect();
@@ -230,7 +230,7 @@ impl Driver {
                 .or_default()
                 .extend(bundles.map(|bundle| weigh(topic, bundle, &self.loads.rates, &homes)));
         }
-        let dealt = balance(pools, &mut vec![0; roster.members.len()], Moves::WhileFarApart);
+        let dealt = balance(pools, &mut vec![0; roster.members.len()], Moves::WORTH_A_PLAN);
         Ok(dealt.iter().any(|(at, item)| item.home != Some(*at)))
     }
 }

@@ -55,7 +55,7 @@ fn a_member_with_more_topics_leaves_the_shared_one_to_the_others() {
 #[test]
 fn a_hot_range_gets_a_member_to_itself_and_drained_ones_stay() {
     let items = [(900, Some(0)), (100, Some(0)), (100, Some(1)), (0, Some(0)), (100, None)];
-    assert_eq!(deal(2, items, Moves::WhileFarApart), [0, 1, 1, 0, 1]);
+    assert_eq!(deal(2, items, Moves::BY_LOAD), [0, 1, 1, 0, 1]);
     assert_eq!(deal(2, items, Moves::Never), [0, 0, 1, 0, 1]);
 }
 
@@ -67,8 +67,10 @@ fn noisy_weights_do_not_keep_ranges_moving() {
         let (members, mut homes, mut rounds_with_moves) = (random.usize(2..6), vec![0; weights.len()], 0);
         for _ in 0..50 {
             let noisy = weights.iter().zip(&homes).map(|(weight, home)| (weight * random.u64(95..=105), Some(*home)));
-            let dealt = deal(members, noisy, Moves::WhileFarApart);
-            rounds_with_moves += usize::from(std::mem::replace(&mut homes, dealt) != homes);
+            let noisy = Vec::from_iter(noisy);
+            if deal(members, noisy.clone(), Moves::WORTH_A_PLAN) != homes {
+                (homes, rounds_with_moves) = (deal(members, noisy, Moves::BY_LOAD), rounds_with_moves + 1);
+            }
         }
         assert!(rounds_with_moves <= 4, "seed {seed}: {rounds_with_moves}");
     }

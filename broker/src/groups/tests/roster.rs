@@ -86,7 +86,10 @@ impl World {
             self.drive();
         }
         match heard.and_then(|()| Ok(self.roster.reconcile(self.now, &beat)?)) {
-            Ok(_) if loses_reply && consumer.told.is_none() => consumer.missed_a_reply = true,
+            // As in Kafka, a member that misses two replies in a row may be fenced.
+            Ok(_) if loses_reply && consumer.told.is_none() && !consumer.missed_a_reply => {
+                consumer.missed_a_reply = true
+            }
             Ok(reply) => {
                 assert!(reply.epoch >= beat.epoch.max(1));
                 (consumer.beat.epoch, consumer.missed_a_reply) = (reply.epoch, false);

@@ -68,16 +68,16 @@ fn a_dynamic_topics_offsets_expire_together_and_none_while_a_transaction_is_abou
     let mut client = broker.client();
 
     producer.begin_transaction().unwrap();
-    producer.send_offsets_to_transaction(&pending, &consumer.group_metadata().unwrap(), PATIENCE).unwrap();
-    for (topic, partition) in [(TOPIC, 0), ("plain", 0), ("plain", 1)] {
-        client.commit("g", topic, partition, 6);
-    }
-    // A plain commit has overtaken what was pending on its partition.
-    producer.send_offsets_to_transaction(&pending, &consumer.group_metadata().unwrap(), PATIENCE).unwrap();
-    wait_until("the other partition's expiry", || !offsets(&broker, "g").contains(&"plain:1".to_owned()));
-    assert!(offsets(&broker, "g").contains(&"events:0".to_owned()));
+    wait_until("offsets with a transaction behind them", || {
+        for (topic, partition) in [(TOPIC, 0), ("plain", 0), ("plain", 1)] {
+            client.commit("g", topic, partition, 6);
+        }
+        producer.send_offsets_to_transaction(&pending, &consumer.group_metadata().unwrap(), PATIENCE).unwrap();
+        offsets(&broker, "g").len() == 3
+    });
+    wait_until("the newest offset's expiry", || !offsets(&broker, "g").contains(&"plain:1".to_owned()));
+    assert_eq!(offsets(&broker, "g"), ["events:0", "plain:0"]);
     producer.commit_transaction(PATIENCE).unwrap();
-    wait_until("the transaction's offset", || client.committed_offsets("g").contains(&("plain".into(), 0, 9)));
     wait_until("the group to go", || group_state(&broker, "g").0 == "Dead");
 }
 

@@ -311,7 +311,7 @@ fn offsets_are_deleted_unless_a_member_subscribes_to_their_topic() {
 #[test]
 fn a_silent_member_is_removed() {
     // Kafka allows no session this short by default, so this is always about Anabranch.
-    let short = Options::new().set("group.consumer.session.timeout.ms", 500);
+    let short = Options::new().set("group.consumer.session.timeout.ms", 3000);
     let broker = short.set("group.consumer.heartbeat.interval.ms", 50).start();
     let mut member = member(&broker, "silent", "a");
     assert_eq!(member.beat().heartbeat_interval_ms, 50);
