@@ -18,6 +18,8 @@ pub mod position {
 }
 
 const LOG_APPEND_TIME: i16 = 1 << 3;
+const TRANSACTIONAL: i16 = 1 << 4;
+const CONTROL: i16 = 1 << 5;
 const XERIAL_HEADER: &[u8] = b"\x82SNAPPY\0\0\0\0\x01\0\0\0\x01";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,6 +58,9 @@ pub struct Batch {
     pub records: Vec<Record>,
     pub codec: Codec,
     pub producer: Option<Producer>,
+    pub is_transactional: bool,
+    /// Ignored when writing.
+    pub is_control: bool,
     /// Ignored when writing.
     pub leader_epoch: i32,
     /// Ignored when writing.
@@ -111,6 +116,15 @@ impl Batch {
         Batch { producer: Some(producer), ..self }
     }
 
+    pub fn in_transaction_of(self, producer: Producer) -> Batch {
+        Batch { is_transactional: true, ..self.by(producer) }
+    }
+
+    /// Whether a transaction's marker commits. `None` for any other batch.
+    pub fn commits(&self) -> Option<bool> {
+        Some(self.records.first().filter(|_| self.is_control)?.key.as_deref()? == [0, 0, 0, 1])
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let base_timestamp = self.records.first().map_or(-1, |record| record.timestamp);
         let mut records = Vec::new();
@@ -132,7 +146,7 @@ impl Batch {
         bytes.put_i32(-1);
         bytes.put_i8(2);
         bytes.put_u32(0);
-        bytes.put_i16(self.codec.attribute());
+        bytes.put_i16(self.codec.attribute() | if self.is_transactional { TRANSACTIONAL } else { 0 });
         bytes.put_i32(self.records.len() as i32 - 1);
         bytes.put_i64(base_timestamp);
         bytes.put_i64(self.records.iter().map(|record| record.timestamp).max().unwrap_or(-1));
@@ -181,7 +195,16 @@ impl Batch {
             });
         }
         assert!(rest.is_empty(), "stray bytes in the batch at offset {base_offset}");
-        Batch { records, codec, producer: (producer.id >= 0).then_some(producer), leader_epoch, max_timestamp }
+        let (is_transactional, is_control) = (attributes & TRANSACTIONAL != 0, attributes & CONTROL != 0);
+        Batch {
+            records,
+            codec,
+            producer: (producer.id >= 0).then_some(producer),
+            is_transactional,
+            is_control,
+            leader_epoch,
+            max_timestamp,
+        }
     }
 }
 

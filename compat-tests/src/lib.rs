@@ -22,6 +22,7 @@ pub mod load;
 mod port;
 mod process;
 pub mod requests;
+pub mod transactor;
 mod wait;
 
 pub use broker::{Broker, Options};

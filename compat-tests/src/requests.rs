@@ -14,6 +14,7 @@ use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProdu
 use kafka_protocol::messages::produce_response::PartitionProduceResponse;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::StrBytes;
+use std::collections::BTreeSet;
 
 use crate::batch::{Batch, Producer, Record};
 use crate::{Client, PATIENCE, wait_for};
@@ -120,6 +121,26 @@ pub fn records(data: &PartitionData) -> Vec<Record> {
     batches(data).into_iter().flat_map(|batch| batch.records).collect()
 }
 
+/// The records that a `read_committed` consumer takes from the reply to such a fetch.
+#[track_caller]
+pub fn committed_records(data: &PartitionData) -> Vec<Record> {
+    let mut aborted = data.aborted_transactions.iter().flatten().peekable();
+    let (mut aborting, mut kept) = (BTreeSet::new(), Vec::new());
+    for batch in batches(data) {
+        let (producer, last) =
+            (batch.producer.map_or(-1, |producer| producer.id), batch.records.last().map(|last| last.offset));
+        while let Some(begun) = aborted.next_if(|next| Some(next.first_offset) <= last) {
+            aborting.insert(begun.producer_id.0);
+        }
+        if batch.is_control {
+            aborting.remove(&producer);
+        } else if !(batch.is_transactional && aborting.contains(&producer)) {
+            kept.extend(batch.records);
+        }
+    }
+    kept
+}
+
 impl Client {
     pub fn try_create_topic(&mut self, topic: CreatableTopic) -> CreatableTopicResult {
         only(self.call(CREATE_TOPICS, &create_request(topic)).topics)
@@ -197,6 +218,11 @@ impl Client {
     /// One fetch that does not wait.
     pub fn fetch(&mut self, topic: &str, partition: i32, offset: i64) -> PartitionData {
         only(only(self.call(FETCH, &fetch_request(topic, &[(partition, offset)])).responses).partitions)
+    }
+
+    pub fn fetch_committed(&mut self, topic: &str, partition: i32, offset: i64) -> PartitionData {
+        let request = fetch_request(topic, &[(partition, offset)]).with_isolation_level(1);
+        only(only(self.call(FETCH, &request).responses).partitions)
     }
 
     pub fn list_offset(&mut self, topic: &str, partition: i32, timestamp: i64) -> ListOffsetsPartitionResponse {

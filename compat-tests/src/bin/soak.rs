@@ -21,7 +21,7 @@ struct Args {
     #[arg(long, default_value_t = 44)]
     faults: usize,
     /// A bug to put into the nodes, to see the test fail
-    #[arg(long, value_parser = ["ack-before-commit", "skip-inherited-producers"])]
+    #[arg(long, value_parser = ["ack-before-commit", "skip-inherited-producers", "abort-one-partition"])]
     bug: Option<String>,
 }
 

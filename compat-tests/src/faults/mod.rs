@@ -8,6 +8,7 @@ mod producer;
 mod readers;
 mod reshaper;
 mod stage;
+mod transactions;
 mod verdict;
 
 use std::collections::{BTreeMap, HashSet};
@@ -20,6 +21,7 @@ use producer::Producer;
 use readers::TailReader;
 pub use stage::Stage;
 use stage::note;
+use transactions::{Ledger, Transactor};
 use verdict::History;
 pub use verdict::{Finding, Verdict};
 
@@ -32,6 +34,8 @@ pub const DYNAMIC: &str = "dynamic";
 pub const STATIC: &str = "static";
 const TOPICS: [&str; 2] = [DYNAMIC, STATIC];
 const GROUP: &str = "witness";
+const AUDITORS: &str = "auditors";
+const RESHAPED: [&str; 2] = [DYNAMIC, transactions::TOPICS[0]];
 
 type Settings = &'static [(&'static str, &'static str)];
 
@@ -53,7 +57,7 @@ pub struct Report {
 pub fn run_seed(seed: u64, fault_count: usize, hooks: &[&str]) -> Report {
     note(&format!("seed {seed}: `scripts/soak --seed {seed} --seeds 1 --faults {fault_count}` repeats these faults"));
     let mut run = Run::start(hooks);
-    let reshaper = reshaper::start(run.stage.addresses(), seed);
+    let reshapers = RESHAPED.map(|topic| reshaper::start(run.stage.addresses(), topic, seed));
     let (mut faults, mut slowest_recovery) = (BTreeMap::new(), Duration::ZERO);
     for episode in plan::draw(seed, fault_count) {
         for (fault, lasts) in episode.faults {
@@ -69,16 +73,20 @@ pub fn run_seed(seed: u64, fault_count: usize, hooks: &[&str]) -> Report {
             slowest_recovery = slowest_recovery.max(ended_at.elapsed());
         }
     }
-    let mut rng = reshaper.finish();
-    wait_for("a last split or merge", || reshaper::reshape(run.stage.members()[0].address(), &mut rng));
+    for (topic, mut rng) in RESHAPED.into_iter().zip(reshapers.map(|reshaper| reshaper.finish())) {
+        wait_for("a last split or merge", || reshaper::reshape(run.stage.members()[0].address(), topic, &mut rng));
+    }
     Report { verdict: run.finish(), faults, slowest_recovery }
 }
 
-/// A cluster under load from idempotent producers, a committing group, and a reader at each topic's tail.
+/// A cluster under load from idempotent and transactional producers, committing groups, and a reader at each topic's tail.
 pub struct Run {
     producers: Vec<Producer>,
     group: Group,
     tails: [TailReader; 2],
+    transactors: Vec<Transactor>,
+    /// Reads what the transactions commit.
+    auditors: Group,
     has_planted_bug: bool,
     pub stage: Stage,
 }
@@ -91,6 +99,8 @@ impl Run {
         // The reserve gives pinned producers four addresses, and so connections to several nodes.
         client.create_dynamic_topic(DYNAMIC, &[("reserved.partitions", "4"), small_segments]);
         client.create_topic(STATIC, 3, &[small_segments]);
+        client.create_dynamic_topic(transactions::TOPICS[0], &[("reserved.partitions", "2"), small_segments]);
+        client.create_topic(transactions::TOPICS[1], 2, &[small_segments]);
         let settings = [
             ("session.timeout.ms", "6000"),
             ("heartbeat.interval.ms", "300"),
@@ -101,12 +111,26 @@ impl Run {
         ];
         let group = Group::start(&stage.bootstrap(), GROUP, 2, &TOPICS, &settings);
         let tails = TOPICS.map(|topic| TailReader::start(stage.addresses(), topic));
-        let mut run = Run { producers: Vec::new(), group, tails, has_planted_bug: !hooks.is_empty(), stage };
+        let auditors = Group::start(&stage.bootstrap(), AUDITORS, 1, &transactions::TOPICS, &settings);
+        let transactors = [("patient", 60_000), ("hurried", 3000)]
+            .map(|(name, timeout_ms)| Transactor::start(&stage.bootstrap(), name, timeout_ms))
+            .into();
+        let mut run = Run {
+            producers: Vec::new(),
+            group,
+            tails,
+            transactors,
+            auditors,
+            has_planted_bug: !hooks.is_empty(),
+            stage,
+        };
         run.start_producers("first");
         // From its first commit on, a group is under the exact gate.
-        wait_for("the group's first commit", || {
-            commits(&run.stage)?.get(&(DYNAMIC.into(), 0)).map(drop).ok_or("none".into())
-        });
+        for (group, topic) in [GROUP, AUDITORS].into_iter().zip(RESHAPED) {
+            wait_for("a group's first commit", || {
+                commits(&run.stage, group)?.get(&(topic.into(), 0)).map(drop).ok_or("none".into())
+            });
+        }
         run
     }
 
@@ -144,6 +168,8 @@ impl Run {
         let mut histories = <[History; 2]>::default();
         self.stage.end_faults();
         self.collect_answers(&mut histories);
+        self.transactors.iter().for_each(Transactor::await_commit);
+        let ledgers: Vec<Ledger> = self.transactors.drain(..).map(Transactor::finish).collect();
         // No write follows this that could make the nodes notice what they have committed.
         self.stage.begin(Fault::KillAll);
         self.stage.end_faults();
@@ -171,10 +197,12 @@ impl Run {
             history.glimpsed.extend(tail.finish());
             history.handled = handled.iter().filter(|seen| seen.id.key.ends_with(topic)).cloned().collect();
         }
+        let audited = audit(&self.stage, &ledgers, self.auditors);
         self.stage.await_whole();
         let description = self.stage.members()[0].cli(&["topic", "describe", DYNAMIC]);
         let verdict = Verdict {
-            findings: histories.iter().flat_map(History::judge).collect(),
+            findings: histories.iter().flat_map(History::judge).chain(audited).collect(),
+            transactions: ledgers.iter().map(|ledger| ledger.fates.len()).sum(),
             acknowledged: histories.iter().map(|history| history.written.acknowledged.len()).sum(),
             splits_and_merges: description["generation"].as_u64().expect("a topic has a generation"),
         };
@@ -184,13 +212,33 @@ impl Run {
     }
 }
 
+/// Holds what is committed in the end against what the producers were told, and what the auditors were handed against it.
+fn audit(stage: &Stage, ledgers: &[Ledger], auditors: Group) -> Vec<Finding> {
+    let stored = transactions::TOPICS.map(|topic| readers::stored(stage.members(), topic));
+    let (all, mut findings) = (stored.concat(), Vec::new());
+    for ledger in ledgers {
+        let offsets = wait_for("a transaction's offset", || commits(stage, ledger.name));
+        findings.extend(ledger.judge(&all, offsets.into_values().next()));
+    }
+    let handled = auditors.finish(ids(&all).len());
+    for (topic, stored) in transactions::TOPICS.into_iter().zip(stored) {
+        let mut history = History {
+            handled: handled.iter().filter(|seen| seen.id.key.ends_with(topic)).cloned().collect(),
+            ..History::default()
+        };
+        history.written.acknowledged = stored.iter().map(|seen| (seen.id.clone(), None)).collect();
+        findings.extend(History { stored, ..history }.judge());
+    }
+    findings
+}
+
 fn ids(all: &[Seen]) -> HashSet<RecordId> {
     all.iter().map(|seen| seen.id.clone()).collect()
 }
 
-/// The group's commits, by topic and partition, from the node that will give them.
-fn commits(stage: &Stage) -> Result<BTreeMap<(String, i32), i64>, String> {
-    let request = OffsetFetchRequest::default().with_group_id(text(GROUP)).with_topics(None);
+/// A group's commits, by topic and partition, from the node that will give them.
+fn commits(stage: &Stage, group: &str) -> Result<BTreeMap<(String, i32), i64>, String> {
+    let request = OffsetFetchRequest::default().with_group_id(text(group)).with_topics(None);
     let mut replies = stage.members().iter().map(|node| node.client().call(OFFSET_FETCH, &request));
     let reply = replies.find(|reply| reply.error_code == 0).ok_or("no node coordinates the group")?;
     let by_topic = reply.topics.iter().map(|topic| {
@@ -210,7 +258,7 @@ fn await_commits(stage: &Stage, histories: &[History; 2]) {
     }
     while !ends.is_empty() {
         wait_for("the group to commit the end of another partition", || {
-            let commits = commits(stage)?;
+            let commits = commits(stage, GROUP)?;
             match ends.extract_if(.., |partition, end| commits.get(partition) == Some(end)).count() {
                 0 => Err(format!("it has yet to reach {ends:?}, and has committed {commits:?}")),
                 _ => Ok(()),

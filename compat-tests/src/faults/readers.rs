@@ -9,7 +9,7 @@ use kafka_protocol::messages::fetch_response::PartitionData;
 
 use super::background::Background;
 use crate::history::{Place, Seen};
-use crate::requests::{FETCH, METADATA, error, fetch_request, metadata_request, only, records};
+use crate::requests::{FETCH, METADATA, committed_records, error, fetch_request, metadata_request, only, records};
 use crate::{Broker, Client, Partition, wait_for};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
@@ -43,7 +43,7 @@ fn poll(mut client: Client, topic: &str, positions: &Positions, seen: &mut Vec<S
     let partitions = 0..only(metadata.topics).partitions.len() as i32;
     let asked: Vec<(i32, i64)> =
         partitions.map(|partition| (partition, *positions.lock().unwrap().entry(partition).or_default())).collect();
-    let reply = client.try_call(FETCH, &fetch_request(topic, &asked))?;
+    let reply = client.try_call(FETCH, &fetch_request(topic, &asked).with_isolation_level(1))?;
     for found in reply.responses.iter().flat_map(|topic| &topic.partitions).flat_map(parse) {
         let Place { partition, offset } = found.place;
         positions.lock().unwrap().entry(partition).and_modify(|next| *next = (*next).max(offset + 1));
@@ -54,7 +54,10 @@ fn poll(mut client: Client, topic: &str, positions: &Positions, seen: &mut Vec<S
 
 fn parse(data: &PartitionData) -> Vec<Seen> {
     let place = |offset| Place { partition: data.partition_index, offset };
-    records(data).iter().map(|each| Seen::parse(&each.key_text(), &each.value_text(), place(each.offset))).collect()
+    committed_records(data)
+        .iter()
+        .map(|each| Seen::parse(&each.key_text(), &each.value_text(), place(each.offset)))
+        .collect()
 }
 
 /// The node that leads a partition, in the view of `node`.
@@ -64,7 +67,7 @@ pub fn leader(node: &Broker, topic: &str, partition: i32) -> Result<i32, String>
     leader.filter(|id| *id > 0).ok_or_else(|| format!("{topic}-{partition} has no leader"))
 }
 
-/// All that a topic holds, with parents before their children.
+/// All that a topic holds for a reader of committed records, with parents before their children.
 pub fn stored(nodes: &[Broker], topic: &str) -> Vec<Seen> {
     let mut unread = nodes[0].partitions(topic);
     let mut stored = Vec::new();
@@ -75,18 +78,18 @@ pub fn stored(nodes: &[Broker], topic: &str) -> Vec<Seen> {
         wait_for(&format!("{topic}-{partition} to be readable"), || {
             let mut client = nodes[leader(&nodes[0], topic, partition)? as usize - 1].client();
             loop {
-                let data = client.fetch(topic, partition, next);
-                let found = parse(&data);
+                let data = client.fetch_committed(topic, partition, next);
+                let found = records(&data);
                 if data.error_code == 0 && next == data.high_watermark {
                     return Ok(());
                 } else if found.is_empty() {
                     return Err(format!("{:?} at offset {next} of {}", error(data.error_code), data.high_watermark));
                 }
-                for seen in found {
-                    assert_eq!(seen.place.offset, next, "the offsets of {topic}-{partition} are not consecutive");
+                for record in found {
+                    assert_eq!(record.offset, next, "the offsets of {topic}-{partition} are not consecutive");
                     next += 1;
-                    stored.push(seen);
                 }
+                stored.extend(parse(&data));
             }
         });
     }

@@ -27,6 +27,22 @@ pub enum Finding {
     },
     /// The producers retry without limit, so only a fatal error fails a write.
     WriteFailed(RecordId, String),
+    /// A reader of committed records found some of a transaction that was never committed.
+    AbortedRead {
+        producer: &'static str,
+        number: usize,
+    },
+    PartialCommit {
+        producer: &'static str,
+        number: usize,
+        records: usize,
+    },
+    /// The offset that transactions committed is not that of the last one to show.
+    OffsetAstray {
+        producer: &'static str,
+        offset: Option<i64>,
+        last: Option<i64>,
+    },
 }
 
 impl Finding {
@@ -43,6 +59,9 @@ impl Finding {
             Finding::Group(violation) => format!("{} in the group", name(violation)),
             Finding::Replaced { .. } => "replaced after being read".to_owned(),
             Finding::WriteFailed(..) => "failed to be written".to_owned(),
+            Finding::AbortedRead { .. } => "aborted and read".to_owned(),
+            Finding::PartialCommit { .. } => "committed in part".to_owned(),
+            Finding::OffsetAstray { .. } => "with a wrong offset".to_owned(),
         }
     }
 }
@@ -81,13 +100,17 @@ pub struct Verdict {
     pub findings: Vec<Finding>,
     pub acknowledged: usize,
     pub splits_and_merges: u64,
+    pub transactions: usize,
 }
 
 impl fmt::Display for Verdict {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Verdict { findings, acknowledged, splits_and_merges } = self;
+        let Verdict { findings, acknowledged, splits_and_merges, transactions } = self;
         let count = findings.len();
-        write!(out, "{acknowledged} records acknowledged, {splits_and_merges} splits and merges, {count} violations")?;
+        write!(
+            out,
+            "{acknowledged} records acknowledged, {transactions} transactions, {splits_and_merges} splits and merges, {count} violations"
+        )?;
         let mut by_kind: BTreeMap<String, Vec<&Finding>> = BTreeMap::new();
         findings.iter().for_each(|finding| by_kind.entry(finding.kind()).or_default().push(finding));
         by_kind.iter().try_for_each(|(kind, all)| write!(out, "\n  {} {kind}, first {:?}", all.len(), all[0]))

@@ -1,4 +1,4 @@
-//! A short run of the fault test, and two planted bugs that its checker must catch. `scripts/soak` is the long run.
+//! A short run of the fault test, and three planted bugs that its checker must catch. `scripts/soak` is the long run.
 
 use std::thread;
 use std::time::Duration;
@@ -85,4 +85,10 @@ fn the_checker_catches_a_child_without_its_parents_producers() {
         verdict.findings.iter().any(|finding| matches!(finding, Finding::Storage(Violation::Twice(_)))),
         "{verdict}"
     );
+}
+
+#[test]
+fn the_checker_catches_a_transaction_that_commits_in_part() {
+    let verdict = Run::start(&["abort-one-partition"]).finish();
+    assert!(verdict.findings.iter().any(|finding| matches!(finding, Finding::PartialCommit { .. })), "{verdict}");
 }

@@ -7,6 +7,7 @@ mod reading;
 mod reuse;
 mod routing;
 mod steady_view;
+mod transactions;
 mod under_load;
 
 use compat_tests::{Broker, Client};

@@ -7,6 +7,7 @@
 mod codecs;
 mod configs;
 mod fetch;
+mod fetch_sessions;
 mod framing;
 mod group_admin;
 mod group_member;
@@ -19,6 +20,7 @@ mod metadata;
 mod produce;
 mod retention;
 mod topics;
+mod transactions;
 mod versions;
 
 use std::env;
