@@ -12,6 +12,7 @@ mod data_dir;
 mod error;
 mod groups;
 mod hooks;
+mod memory;
 mod net;
 mod partition;
 mod pattern;

@@ -17,6 +17,7 @@ use crate::broker::Broker;
 use crate::cluster::{controller, join, peer_server, replicas, supervisor};
 use crate::data_dir::DataDir;
 use crate::groups;
+use crate::memory;
 use crate::net::connection;
 use crate::scaling::{meter, scheduler};
 
@@ -32,8 +33,15 @@ pub fn run(config: BrokerConfig) -> anyhow::Result<()> {
     // Every replica holds a file open.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
+    memory::keep_freed_buffers();
+    // A worker with no core to spare costs more in wake-ups than it gets done.
+    let half_the_cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+    let workers = config.worker_threads.unwrap_or_else(half_the_cores);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .max_blocking_threads(BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
     let served = runtime.block_on(serve(config));
     runtime.shutdown_timeout(Duration::from_secs(1));
     served
@@ -94,6 +102,7 @@ async fn start_and_serve(
     tasks.spawn(replicas::expire_producers(broker.clone()));
     tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
     tasks.spawn(crate::compaction::run(broker.clone()));
+    tasks.spawn(memory::give_back());
     tasks.spawn(meter::run(broker.clone()));
     tasks.spawn(scheduler::run(broker.clone()));
     tasks.spawn(groups::run(broker.clone()));

@@ -46,6 +46,8 @@ pub struct BrokerConfig {
     pub max_request_bytes: usize,
     pub retention_check_interval: Duration,
     pub move_bytes_per_second: u64,
+    /// `None` is half the cores.
+    pub worker_threads: Option<usize>,
     pub producer_client_ids: ClientIdPattern,
     /// What the broker's settings say about every topic, under the topic settings' names.
     pub topic_defaults: Overrides,
@@ -124,6 +126,7 @@ impl Default for BrokerConfig {
             max_request_bytes: 100 << 20,
             retention_check_interval: Duration::from_secs(5),
             move_bytes_per_second: 64 << 20,
+            worker_threads: None,
             producer_client_ids: ClientIdPattern::default(),
             topic_defaults: Overrides::new(),
             topics: BTreeMap::new(),

@@ -69,6 +69,8 @@ pub(crate) static SETTINGS: &[Setting<Target>] = &[
         "How often partitions are held against their retention limits."),
     field!("move.bytes.per.second", move_bytes_per_second, Whole(1, i64::MAX),
         "The rate to which each node limits the copying of replicas that move."),
+    field!("worker.threads", worker_threads, Optional("", Whole(1, 1024)),
+        "The threads that serve requests. Unset, it is half the cores: the kernel needs the rest for sockets and disks."),
     field!("producer.client.ids", producer_client_ids, Pattern,
         "A regular expression. Clients whose id it matches are shown a steady partition count for dynamic topics."),
 ];

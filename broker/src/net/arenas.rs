@@ -9,8 +9,13 @@ use parking_lot::Mutex;
 pub const ARENA_BYTES: usize = 16 * 1024 * 1024;
 const MAX_ARENAS: usize = 4;
 
-/// What is left of each arena. One starts over when all frames cut from it have been dropped.
-pub struct Arenas(Mutex<Vec<BytesMut>>);
+/// It starts over when all frames cut from it have been dropped.
+struct Arena {
+    rest: BytesMut,
+    was_used: bool,
+}
+
+pub struct Arenas(Mutex<Vec<Arena>>);
 
 pub static ARENAS: Arenas = Arenas(Mutex::new(Vec::new()));
 
@@ -18,14 +23,23 @@ impl Arenas {
     /// An empty buffer with room for exactly `bytes`, from the first arena that has it.
     pub fn take(&self, bytes: usize, may_add_arena: bool) -> Option<BytesMut> {
         let mut arenas = self.0.lock();
-        let mut found = arenas.iter_mut().position(|arena| arena.try_reclaim(ARENA_BYTES) || arena.capacity() >= bytes);
+        let mut found =
+            arenas.iter_mut().position(|Arena { rest, .. }| rest.try_reclaim(ARENA_BYTES) || rest.capacity() >= bytes);
         if found.is_none() && may_add_arena && arenas.len() < MAX_ARENAS && bytes <= ARENA_BYTES {
             found = Some(arenas.len());
-            arenas.push(BytesMut::with_capacity(ARENA_BYTES));
+            arenas.push(Arena { rest: BytesMut::with_capacity(ARENA_BYTES), was_used: true });
         }
         let arena = &mut arenas[found?];
-        let rest = (arena.capacity() >= bytes).then(|| arena.split_off(bytes))?;
-        Some(std::mem::replace(arena, rest))
+        let rest = (arena.rest.capacity() >= bytes).then(|| arena.rest.split_off(bytes))?;
+        Some(std::mem::replace(arena, Arena { rest, was_used: true }).rest)
+    }
+
+    /// Frees the arenas that hold no frame and have given none since the last call.
+    pub fn drop_unused(&self) {
+        let is_unused = |arena: &mut Arena| !std::mem::take(&mut arena.was_used) && arena.rest.try_reclaim(ARENA_BYTES);
+        // Unmapping them takes a while, so it is done outside the lock.
+        let unused: Vec<Arena> = self.0.lock().extract_if(.., is_unused).collect();
+        drop(unused);
     }
 }
 
@@ -47,5 +61,20 @@ mod tests {
         assert_eq!(held.len(), MAX_ARENAS);
         drop(held);
         assert!(arenas.take(ARENA_BYTES + 1, true).is_none());
+    }
+
+    #[test]
+    fn an_arena_goes_once_it_has_been_empty_and_unused_between_two_calls() {
+        let arenas = Arenas(Mutex::default());
+        let left_after_drop = || {
+            arenas.drop_unused();
+            arenas.0.lock().len()
+        };
+        drop(arenas.take(1, true));
+        assert_eq!(left_after_drop(), 1);
+        let frame = arenas.take(1, true);
+        assert_eq!([left_after_drop(), left_after_drop()], [1, 1]);
+        drop(frame);
+        assert_eq!(left_after_drop(), 0);
     }
 }

@@ -1,6 +1,6 @@
 //! The Kafka listener: framing, the check of a request's counts, and replies in request order.
 
-mod arenas;
+pub mod arenas;
 pub mod connection;
 pub mod frames;
 pub mod guard;

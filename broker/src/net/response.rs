@@ -2,6 +2,7 @@
 
 use std::io;
 
+use anabranch_storage::DiskFile;
 use anabranch_storage::Slice;
 use bytes::{BufMut, BytesMut};
 use rustix::net::SendFlags;
@@ -10,6 +11,7 @@ use tokio::net::TcpStream;
 
 /// Below this, copying records costs less than another system call.
 const SPLICE_FROM_BYTES: usize = 16 * 1024;
+const YIELD_BYTES: usize = 256 * 1024;
 
 pub struct Response {
     /// Begins with room for the size.
@@ -47,16 +49,27 @@ impl Response {
             match records {
                 Slice::Empty => {}
                 Slice::Memory(bytes) => send_bytes(socket, bytes, SendFlags::empty()).await?,
-                Slice::File { file, position, len } => {
-                    let send = |done: usize| {
-                        rustix::fs::sendfile(socket, file.as_fd(), Some(&mut (position + done as u64)), len - done)
-                    };
-                    send_all(socket, *len, send).await?;
+                Slice::File { file, position, len } => send_file(socket, &**file, *position, *len).await?,
+                Slice::Spans { file, spans } => {
+                    for span in spans {
+                        send_file(socket, &**file, span.start, (span.end - span.start) as usize).await?;
+                    }
                 }
             }
         }
         send_bytes(socket, &self.bytes[sent..], SendFlags::empty()).await
     }
+}
+
+async fn send_file(socket: &TcpStream, file: &dyn DiskFile, position: u64, len: usize) -> io::Result<()> {
+    let send =
+        |done: usize| rustix::fs::sendfile(socket, file.as_fd(), Some(&mut (position + done as u64)), len - done);
+    send_all(socket, len, send).await?;
+    // A reader of history never has to wait, and would otherwise keep this thread from everyone else.
+    if len >= YIELD_BYTES {
+        tokio::task::yield_now().await;
+    }
+    Ok(())
 }
 
 async fn send_bytes(socket: &TcpStream, bytes: &[u8], flags: SendFlags) -> io::Result<()> {

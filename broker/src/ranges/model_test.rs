@@ -40,7 +40,7 @@ impl Model {
 
     /// Routes the batches in one round, and says of each whether it was acknowledged.
     fn round(&mut self, batches: &[Batch], faults: bool) -> Vec<bool> {
-        let mut splitter = Splitter::new(&self.map, &[]);
+        let mut splitter = Splitter::new(&self.map, &[], 0);
         let mut stamps = Vec::new();
         for (number, batch) in batches.iter().enumerate() {
             let numbering = Numbering::of(batch);

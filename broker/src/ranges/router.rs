@@ -150,7 +150,7 @@ impl Rounds {
         deadline: Instant,
     ) -> Result<(), ApiError> {
         let mut topic = self.current_topic()?;
-        let mut splitter = Splitter::new(map_of(&topic), &[]);
+        let mut splitter = Splitter::new(map_of(&topic), &[], batches.iter().map(|(_, bytes)| bytes.len()).sum());
         for (ingress, bytes) in batches {
             let slot = self.admit(&topic, ingress, bytes, deadline).await.map(|(item, records)| {
                 item.add_to(&mut splitter, slots.len(), &records);
@@ -168,7 +168,7 @@ impl Rounds {
             }
             topic = self.current_topic()?;
             let stored = done.clone();
-            let mut splitter = Splitter::new(map_of(&topic), &stored);
+            let mut splitter = Splitter::new(map_of(&topic), &stored, 0);
             for number in unstored {
                 if let Ok(item) = &slots[number] {
                     item.add_to(&mut splitter, number, &item.batch.open().map_err(intake::refusal)?);

@@ -55,11 +55,16 @@ pub struct Splitter<'a> {
     /// By position among the active ranges.
     writes: Vec<RangeWrite>,
     owners: Vec<Option<usize>>,
+    /// The room that a new batch starts with.
+    expected_bytes: usize,
 }
 
 impl<'a> Splitter<'a> {
-    pub fn new(map: &'a RangeMap, done: &'a [KeyRange]) -> Self {
-        Self { map, done, writes: map.active().iter().map(|_| RangeWrite::default()).collect(), owners: Vec::new() }
+    /// `bytes` is about how much will be added.
+    pub fn new(map: &'a RangeMap, done: &'a [KeyRange], bytes: usize) -> Self {
+        let expected_bytes = (bytes / map.active().len()).min(COMBINED_BATCH_BYTES) * 5 / 4;
+        let writes = map.active().iter().map(|_| RangeWrite::default()).collect();
+        Self { map, done, writes, owners: Vec::new(), expected_bytes }
     }
 
     pub fn add(&mut self, source: &Source<'_>) {
@@ -86,7 +91,12 @@ impl<'a> Splitter<'a> {
                 }
                 write.begin_part(source, 0);
             }
-            write.building.get_or_insert_with(|| BatchBuilder::like(source.batch)).push(&record);
+            let begin = || {
+                let mut builder = BatchBuilder::like(source.batch);
+                builder.reserve(self.expected_bytes);
+                builder
+            };
+            write.building.get_or_insert_with(begin).push(&record);
             write.parts.last_mut().expect("a part was begun").records += 1;
         }
         // At once, so that a request of highly compressed batches is never held inflated as a whole.

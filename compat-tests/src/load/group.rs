@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
 use super::client_config;
@@ -51,6 +51,14 @@ struct Member {
 impl ClientContext for Member {}
 
 impl ConsumerContext for Member {
+    fn commit_callback(&self, result: KafkaResult<()>, offsets: &TopicPartitionList) {
+        // What a test that finds records handled twice needs to know. Shown only if it fails.
+        if let Some(error) = result.err().filter(|error| error.rdkafka_error_code() != Some(RDKafkaErrorCode::NoOffset))
+        {
+            eprintln!("a commit of {offsets:?} failed: {error}");
+        }
+    }
+
     fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
         let Rebalance::Revoke(revoked) = rebalance else { return };
         for revoked in revoked.elements() {

@@ -38,6 +38,11 @@ impl BatchBuilder {
         (self.codec, self.transaction) == (source.codec(), source.transaction())
     }
 
+    /// Makes room for records whose [`Record::size`]s add up to `bytes`.
+    pub fn reserve(&mut self, bytes: usize) {
+        self.bytes.reserve(bytes);
+    }
+
     #[inline]
     pub fn push(&mut self, record: &Record<'_>) {
         self.push_contents(record.timestamp, record.contents);

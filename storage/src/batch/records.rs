@@ -86,7 +86,7 @@ pub(super) fn check(batch: &Batch, mut raw: &[u8]) -> Result<i64, BatchError> {
 }
 
 /// Takes a record off the front of `input`, parsing as far as its key. Also returns what follows the key.
-#[inline]
+#[inline(always)]
 fn take_record<'a>(input: &mut &'a [u8], base_timestamp: i64) -> Option<(Record<'a>, &'a [u8])> {
     let before = input.len();
     let (_attributes, mut rest) = take_nullable(input)??.split_first()?;
@@ -108,7 +108,7 @@ fn check_value_and_headers(mut rest: &[u8]) -> Option<()> {
 }
 
 /// Takes a length and that many bytes. The outer `None` is malformed input, the inner one a null.
-#[inline]
+#[inline(always)]
 fn take_nullable<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
     match varint::take_int(input)? {
         -1 => Some(None),

@@ -12,6 +12,9 @@ use super::{Entry, EntryId, Log};
 use crate::error::{IoContext, Result, StorageError};
 use crate::{DiskFile, Offset};
 
+/// Between envelopes this far apart, a `sendfile` for each stretch costs less than copying them all.
+const SPAN_BYTES: usize = 16 << 10;
+
 /// Whole Kafka batches, back to back.
 #[derive(Clone, Debug)]
 pub enum Slice {
@@ -22,6 +25,11 @@ pub enum Slice {
         position: u64,
         len: usize,
     },
+    /// Stretches of a file, with envelopes between them.
+    Spans {
+        file: Arc<dyn DiskFile>,
+        spans: Vec<Range<u64>>,
+    },
     Memory(Bytes),
 }
 
@@ -30,6 +38,7 @@ impl Slice {
         match self {
             Slice::Empty => 0,
             Slice::File { len, .. } => *len,
+            Slice::Spans { spans, .. } => spans.iter().map(|span| (span.end - span.start) as usize).sum(),
             Slice::Memory(bytes) => bytes.len(),
         }
     }
@@ -43,6 +52,10 @@ impl Slice {
         match self {
             Slice::Empty => Ok(Bytes::new()),
             Slice::File { file, position, len } => Ok(file.read_vec_at(*position, *len)?.into()),
+            Slice::Spans { file, spans } => {
+                let parts = spans.iter().map(|span| file.read_vec_at(span.start, (span.end - span.start) as usize));
+                Ok(parts.collect::<std::io::Result<Vec<_>>>()?.concat().into())
+            }
             Slice::Memory(bytes) => Ok(bytes.clone()),
         }
     }
@@ -109,7 +122,11 @@ impl Log {
         }
 
         let (position, len) = (start.position, (end.position - start.position) as usize);
-        let slice = if end.envelopes != start.envelopes {
+        let envelopes = (end.envelopes - start.envelopes) as usize;
+        let slice = if envelopes > 0 && len / (envelopes + 1) >= SPAN_BYTES {
+            walker.at = start;
+            Slice::Spans { file: file.clone(), spans: batch_spans(&mut walker, end.position)? }
+        } else if envelopes > 0 {
             let span = file.read_vec_at(position, len).during("read", &segment.path)?;
             Slice::Memory(without_envelopes(span, start, segment)?.into())
         } else if walker.window.holds(position, len) {
@@ -137,6 +154,21 @@ fn next_entry(walker: &mut Walker<'_>, limit: u64) -> Result<Option<Entry>> {
         }
     }
     Ok(None)
+}
+
+/// Where the batches lie between the walker and `end`.
+fn batch_spans(walker: &mut Walker<'_>, end: u64) -> Result<Vec<Range<u64>>> {
+    let mut spans: Vec<Range<u64>> = Vec::new();
+    while walker.at.position < end
+        && let Some(frame) = walker.next()?
+    {
+        match spans.last_mut() {
+            _ if !frame.head.is_batch() => {}
+            Some(last) if last.end == frame.before.position => last.end = frame.after.position,
+            _ => spans.push(frame.before.position..frame.after.position),
+        }
+    }
+    Ok(spans)
 }
 
 /// Closes up the batches in `span`, which are whole frames from `start` on.

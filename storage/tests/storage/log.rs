@@ -41,6 +41,18 @@ fn plain_entries_are_a_run_of_batches_served_from_the_file() {
 }
 
 #[test]
+fn large_batches_are_served_from_the_file_around_the_envelopes_between_them() {
+    let (_dir, _, mut log) = lossy_log();
+    let large = batch::build(Codec::None, &[(None, &[7; 40_000], 1)]);
+    log.append(&(1..=3).map(|index| entry(1, index, "note", vec![large.clone(); 2])).collect::<Vec<_>>()).unwrap();
+    let (slice, next) = log.read(1, 5, usize::MAX, false).unwrap();
+    assert!(matches!(&slice, Slice::Spans { spans, .. } if spans.len() == 3));
+    let singly: Vec<_> = (1..5).map(|offset| log.read(offset, 6, 0, true).unwrap().0.to_bytes().unwrap()).collect();
+    assert_eq!((slice.len(), next), (4 * large.bytes().len(), 5));
+    assert!(slice.to_bytes().unwrap() == singly.concat());
+}
+
+#[test]
 fn a_slice_outlives_the_purge_of_its_segment() {
     let (_dir, _, mut log) = lossy_log();
     let batch = plain_batch(10, 1000);

@@ -17,6 +17,9 @@ use clap::Parser;
 use plan::{Comparison, Server};
 use run::Servers;
 
+/// Passes of the whole load before any is counted. The JVM is still compiling during the second.
+const WARM_UPS: usize = 3;
+
 #[derive(Parser)]
 #[command(override_usage = "scripts/bench [OPTIONS]", about = "Compares Anabranch with Apache Kafka")]
 #[command(after_help = plan::describe())]
@@ -56,8 +59,9 @@ fn compare(client: &Path, Comparison { load, brokers }: &Comparison, runs: u32) 
         if let Entry::Vacant(vacant) = running.entry(broker.server) {
             eprintln!("{} on {}, warm-up", load.name, broker.name);
             let mut servers = Servers::start(client, broker);
-            // The whole load once over, so that the JVM has compiled its hot paths.
-            servers.measure(load, broker)?;
+            for _ in 0..WARM_UPS {
+                servers.measure(load, broker)?;
+            }
             vacant.insert(servers);
         }
     }

@@ -93,8 +93,8 @@ const BROKERS: [Broker; 9] = [
         ..KAFKA
     },
     Broker { name: "floor", server: Server::Floor, usual_loads: &["bulk"], ..KAFKA },
-    Broker { name: "kafka-3", nodes: 3, usual_loads: &["bulk", "small", "paced"], ..KAFKA },
-    Broker { name: "static-relaxed-3", nodes: 3, usual_loads: &["bulk", "small", "paced"], ..STATIC_RELAXED },
+    Broker { name: "kafka-3", nodes: 3, usual_loads: &["bulk", "paced"], ..KAFKA },
+    Broker { name: "static-relaxed-3", nodes: 3, usual_loads: &["bulk", "paced"], ..STATIC_RELAXED },
 ];
 
 /// One table: a load on brokers with the same number of nodes.
