@@ -211,6 +211,10 @@ impl Core {
         };
         core.recover_table()?;
         core.found(&founders)?;
+        // Or the next crash would cost the same long scan again. The log works without, so a full disk may refuse it.
+        if core.state.lock().log.bytes_since_checkpoint() >= super::upkeep::CHECKPOINT_BYTES {
+            let _ = core.checkpoint();
+        }
         Ok(core)
     }
 

@@ -13,7 +13,7 @@ use crate::clock::now_ms;
 
 /// A restart after a crash reads what was written since the last checkpoint.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
-const CHECKPOINT_BYTES: u64 = 8 * 1024 * 1024;
+pub const CHECKPOINT_BYTES: u64 = 8 * 1024 * 1024;
 /// A table's log is replaced by a snapshot once it is this large.
 const TABLE_LOG_BYTES: u64 = 8 * 1024 * 1024;
 

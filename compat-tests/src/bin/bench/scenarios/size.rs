@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use compat_tests::Client;
 use compat_tests::requests::{fetch_request, only};
 
+use crate::floor;
 use crate::plan::{BULK, Broker, Load, PACED, SMALL, STATIC_RELAXED, STATIC_SYNC};
 use crate::report;
 use crate::run::{Sample, Servers};
@@ -39,11 +40,18 @@ pub fn stored(client: &Path, runs: u32, scale: f64) -> Result<String> {
     let bulk = |times: f64| Load { records: (BULK.records as f64 * scale * times) as u64, ..BULK };
     let mut servers = Servers::start(client, &STATIC_RELAXED);
     let small = (0..runs).map(|_| servers.measure(&bulk(1.0), &STATIC_RELAXED)).collect::<Result<Vec<Sample>>>()?;
+    let mut floors = [floor::measure(&bulk(1.0))?, floor::measure(&bulk(10.0))?];
+    floors[1].broker_cpu_seconds /= 10.0;
     let (topic, mut large) = servers.measure_and_keep(&bulk(10.0), &STATIC_RELAXED)?;
     large.broker_cpu_seconds /= 10.0;
     large.client_cpu_seconds = None;
     let mut text = format!("stored: {}, and ten times that with CPU per tenth\n\n", bulk(1.0));
-    text += &report::table(&[("once", small), ("ten times", vec![large])]);
+    text += &report::table(&[
+        ("once", small),
+        ("ten times", vec![large]),
+        ("floor, once", vec![floors[0]]),
+        ("floor, ten times", vec![floors[1]]),
+    ]);
 
     // Each restart follows a further write, killed the moment that it has been read back.
     let restarts = [STATIC_RELAXED, STATIC_SYNC].iter().map(|broker| restart(&mut servers, &bulk(1.0), broker));
