@@ -214,7 +214,7 @@ impl Coordinator {
         hooks::crash_if("crash-after-decision");
         if let Some(marker) = decided.marker(self.store.term as i32) {
             let Additions { marked, groups, catalog_version, .. } = &decided.touched;
-            let skipped = usize::from(hooks::is_on("abort-one-partition") && marked.len() > 1);
+            let skipped = usize::from(hooks::is_on("abort-one-partition") && marker.ends.serial % 2 == 0);
             let logs = marked.iter().enumerate().map(|(nth, log)| {
                 mark_log(broker, *log, Marker { commits: marker.commits && nth >= skipped, ..marker }, *catalog_version)
             });
