@@ -81,8 +81,11 @@ fn install(core: &Core, snapshot: &Snapshot) -> io::Result<()> {
         let copy = copy.or_else(|| core.table.is_some().then(Copy::default));
         let copy = copy.ok_or_else(|| io::Error::other("a snapshot came without the records before it"))?;
         // A crash in the reset may leave fewer entries than this replica has acknowledged.
+        let was_rebuilding = core.state.lock().rebuilding;
         core.set_rebuilding(true)?;
         core.state.lock().reset(&snapshot.start, copy)?;
+        // Whatever it had that is committed lies before the snapshot, so its vote is as good as it was.
+        core.set_rebuilding(was_rebuilding)?;
     }
     if let Some(table) = &core.table {
         table.replace(&snapshot.rows, last)?;

@@ -1,9 +1,10 @@
 //! Dynamic topics, whose keys move between partitions.
 
+use compat_tests::load::Group;
 use compat_tests::{Cluster, wait_until};
 use fastrand::Rng;
 
-use super::transactions::Writer;
+use super::transactions::{Writer, await_end};
 use super::*;
 
 fn states(node: &Broker) -> Vec<String> {
@@ -18,6 +19,7 @@ fn newer_records_empty_the_ancestors_which_are_freed_and_used_again() {
     broker.split(TOPIC, "m");
     let writer = Writer::new(&broker, "writer");
     writer.begin("z=aborted").abort();
+    await_end(&broker, 1, 2);
     write(&broker, 0, batch("x=2 y"));
     // The parent carries on, and keeps the moved key that has no newer committed record.
     await_stored(&broker, 0, "0:a=1 3:z=1");
@@ -34,6 +36,27 @@ fn newer_records_empty_the_ancestors_which_are_freed_and_used_again() {
     wait_until("the first partition to be freed", || states(&broker) == ["free", "active", "active"]);
     await_stored(&broker, 1, "4:z=4 5:x=4");
     assert_eq!(shown(&consumed(&broker, 2, Offset::Beginning)), "0:a=3");
+}
+
+/// No client commits past the hole that ends a parent, and the gate must open all the same.
+#[test]
+fn a_new_group_replays_a_compacted_lineage() {
+    let broker = options().start();
+    broker.client().create_dynamic_topic(TOPIC, &EAGER);
+    write(&broker, 0, batch("a=0 x=0 y=0"));
+    write(&broker, 0, batch("z=0"));
+    broker.split(TOPIC, "m");
+    write(&broker, 0, batch("y=1 z=1"));
+    broker.merge(TOPIC, 0, 1);
+    write(&broker, 0, batch("z=2"));
+    await_stored(&broker, 0, "0:a=0 1:x=0");
+    await_stored(&broker, 1, "0:y=1");
+    let group = Group::start(broker.address(), "replay", 1, &[TOPIC], &[("auto.offset.reset", "earliest")]);
+    crate::support::await_commit(&broker, "replay");
+    broker.split(TOPIC, "m");
+    write(&broker, 0, batch("zz=0"));
+    let handled = group.finish(5);
+    assert_eq!(handled.iter().map(|seen| seen.id.key.as_str()).collect::<Vec<_>>(), ["a", "x", "y", "z", "zz"]);
 }
 
 #[test]

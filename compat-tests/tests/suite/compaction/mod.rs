@@ -145,6 +145,12 @@ fn table_of(rows: impl IntoIterator<Item = Row>) -> BTreeMap<String, String> {
     newest.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
 }
 
+/// What compaction leaves of these in the end.
+fn live(written: &[Row]) -> Vec<Row> {
+    let newest: BTreeMap<_, _> = written.iter().map(|row| (&row.1, row.0)).collect();
+    written.iter().filter(|row| newest[&row.1] == row.0 && row.2.is_some()).cloned().collect()
+}
+
 fn log_dir(node: &Broker, partition: i32) -> PathBuf {
     let topic = node.client().topic_metadata(TOPIC).topic_id;
     node.data_dir().join(format!("logs/{topic}-{partition}"))

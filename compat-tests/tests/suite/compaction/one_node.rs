@@ -138,9 +138,7 @@ fn a_table_survives_power_cuts_and_ends_up_small() {
         broker.restart();
         assert!(stored(&broker, 0).iter().all(|row| *row == written[row.0 as usize]));
     }
-    let newest: BTreeMap<_, _> = written.iter().map(|row| (&row.1, row.clone())).collect();
-    let mut expected: Vec<Row> = newest.into_values().filter(|row| row.2.is_some()).collect();
-    expected.sort();
+    let expected = live(&written);
     await_stored(&broker, 0, &shown(&expected));
     assert_eq!(consumed(&broker, 0, Offset::Beginning), expected);
     wait_for("the disk to be given back", || {

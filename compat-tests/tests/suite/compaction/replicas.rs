@@ -1,6 +1,8 @@
 //! Replicas that are brought up from a compacted leader. Node 1 is the one that falls behind, and the preferred leader,
 //! so that it ends up serving the reads that judge it.
 
+use std::collections::BTreeSet;
+
 use compat_tests::{Cluster, wait_until};
 use kafka_protocol::messages::create_topics_request::CreatableReplicaAssignment;
 use kafka_protocol::messages::offset_for_leader_epoch_request::{OffsetForLeaderPartition, OffsetForLeaderTopic};
@@ -117,4 +119,60 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
     wait_until("the damaged files to be set aside", || damaged.exists());
     await_node_1_leading(&mut cluster);
     assert!(consumed(cluster.node(1), 0, Offset::Beginning) == expected);
+}
+
+#[test]
+fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
+    let (mut cluster, mut random) = (three_nodes(), fastrand::Rng::with_seed(11));
+    write(cluster.node(1), 0, batch("first=v"));
+    // One that dies before it has heard of the log cannot know that it has lost nothing, and would not vote.
+    wait_until("every replica to have begun", || cluster.nodes.iter().all(|node| has_on_disk(node, 0, "first")));
+    let mut written: Vec<Row> = vec![(0, "first".to_owned(), Some("v".to_owned()))];
+    for (round, victim) in [1, 2, 3, 1].into_iter().enumerate() {
+        let witness = victim % 3 + 1;
+
+        cluster.node(victim).kill();
+        for nth in 0..12 {
+            if nth == 8 {
+                cluster.node(victim).launch();
+            }
+            let word = |_| {
+                format!(
+                    "k{}{}",
+                    random.u8(..60),
+                    if random.bool() { String::new() } else { format!("=v{round}.{nth}.") }
+                )
+            };
+            let batch = batch(&(0..6).map(word).collect::<Vec<_>>().join(" "));
+            for each in &batch.records {
+                written.push((written.len() as i64, each.key_text(), each.value.as_ref().map(|_| each.value_text())));
+            }
+            write(cluster.node(witness), 0, batch);
+            if nth == 7 {
+                await_stored(cluster.node(witness), 0, &shown(&live(&written)));
+            }
+        }
+        cluster.node(victim).wait_until_ready();
+        // An entry behind its snapshot shows that it has installed that, and can vote.
+        let last = format!("last{round}");
+        write(cluster.node(witness), 0, batch(&format!("{last}=v")));
+        written.push((written.len() as i64, last.clone(), Some("v".to_owned())));
+        wait_until("the victim to catch up", || has_on_disk(cluster.node(victim), 0, &last));
+        wait_until("the victim to be in sync", || {
+            only(cluster.node(witness).client().topic_metadata(TOPIC).partitions).isr_nodes.len() == 3
+        });
+    }
+    // Keys and values lie side by side in the files, but for the byte of the value's length.
+    let on_disk = |(_, key, value): &Row| {
+        value.as_ref().map(|value| format!("{key}{}{value}", char::from(2 * value.len() as u8)))
+    };
+    let expected: BTreeSet<String> = live(&written).iter().filter_map(on_disk).collect();
+    for node in &cluster.nodes {
+        wait_for("the replica to hold the live values alone", || {
+            let files = String::from_utf8_lossy(&data_files(node, 0).concat()).into_owned();
+            let found: BTreeSet<String> =
+                written.iter().filter_map(on_disk).filter(|each| files.contains(each)).collect();
+            if found == expected { Ok(()) } else { Err(format!("{:?}", found.symmetric_difference(&expected))) }
+        });
+    }
 }
