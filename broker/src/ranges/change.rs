@@ -92,7 +92,7 @@ impl Change {
         if change.partitions_needed() > map.slots().len().max(max_partitions as usize) {
             let message = format!(
                 "the topic has reached max_partitions = {max_partitions} and has no free partition; \
-                 a sealed partition becomes free once retention has emptied it"
+                 a sealed partition becomes free once retention or compaction has emptied it"
             );
             return Err(ApiError::new(ResponseError::PolicyViolation, message));
         }
