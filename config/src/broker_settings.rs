@@ -88,6 +88,7 @@ pub(crate) static TOPIC_DEFAULTS: &[(&str, &str)] = &[
     ("log.segment.bytes", "segment.bytes"),
     ("log.roll.ms", "segment.ms"),
     ("message.max.bytes", "max.message.bytes"),
+    ("compression.type", "compression.type"),
     ("log.message.timestamp.type", "message.timestamp.type"),
     ("log.message.timestamp.before.max.ms", "message.timestamp.before.max.ms"),
     ("log.message.timestamp.after.max.ms", "message.timestamp.after.max.ms"),

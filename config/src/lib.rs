@@ -27,7 +27,8 @@ pub use keys::{GuardKeys, format_key, guard_keys_from_sample, parse_key};
 pub use policy::{Frequency, MergePolicy, SchedulerPolicy, SplitPolicy, SplitStrategy};
 pub use setting::ValueType;
 pub use topic::{
-    CleanupPolicy, Durability, KeySpace, Overrides, PartitioningMode, TopicConfig, check_topic_name, without_effect,
+    CleanupPolicy, Compression, Durability, KeySpace, Overrides, PartitioningMode, TopicConfig, check_topic_name,
+    without_effect,
 };
 
 /// The most partitions that any setting may ask for in one topic.

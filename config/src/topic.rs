@@ -46,6 +46,17 @@ pub struct CleanupPolicy {
     pub compact: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    /// As the producer sent it.
+    Producer,
+    Uncompressed,
+    Gzip,
+    Snappy,
+    Lz4,
+    Zstd,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct TopicConfig {
     pub mode: PartitioningMode,
@@ -69,6 +80,7 @@ pub struct TopicConfig {
     pub segment_bytes: u64,
     pub segment_age: Duration,
     pub max_message_bytes: usize,
+    pub compression: Compression,
     pub log_append_time: bool,
     /// How far a record's timestamp may lie before and after the broker's clock. `i64::MAX` is no limit.
     pub timestamp_before_max_ms: i64,
@@ -103,6 +115,7 @@ impl Default for TopicConfig {
             segment_bytes: 1 << 30,
             segment_age: WEEK,
             max_message_bytes: 1_048_588,
+            compression: Compression::Producer,
             log_append_time: false,
             timestamp_before_max_ms: i64::MAX,
             timestamp_after_max_ms: 3_600_000,

@@ -7,7 +7,7 @@ use crate::codec::{Choice, Codec, Flag, INT_MAX, Millis, Number, Optional, Span,
 use crate::keys::KeyList;
 use crate::policy::{Rate, SplitStrategy};
 use crate::setting::{Setting, ValueType, field};
-use crate::topic::{CleanupPolicy, Durability, KeySpace, PartitioningMode, TopicConfig};
+use crate::topic::{CleanupPolicy, Compression, Durability, KeySpace, PartitioningMode, TopicConfig};
 
 type Target = TopicConfig;
 
@@ -56,8 +56,14 @@ const TIMESTAMP_TYPES: Choice<bool> = Choice(&[("CreateTime", false), ("LogAppen
 const KEY_SPACES: Choice<KeySpace> = Choice(&[("raw", KeySpace::Raw), ("hash", KeySpace::Hash)]);
 const STRATEGIES: Choice<SplitStrategy> =
     Choice(&[("load", SplitStrategy::Load), ("median", SplitStrategy::Median), ("midpoint", SplitStrategy::Midpoint)]);
-const COMPRESSIONS: Choice<()> =
-    Choice(&[("producer", ()), ("uncompressed", ()), ("gzip", ()), ("snappy", ()), ("lz4", ()), ("zstd", ())]);
+const COMPRESSIONS: Choice<Compression> = Choice(&[
+    ("producer", Compression::Producer),
+    ("uncompressed", Compression::Uncompressed),
+    ("gzip", Compression::Gzip),
+    ("snappy", Compression::Snappy),
+    ("lz4", Compression::Lz4),
+    ("zstd", Compression::Zstd),
+]);
 pub(crate) const PARTITION_COUNT: Whole = Whole(1, MAX_PARTITIONS as i64);
 pub(crate) const REPLICA_COUNT: Whole = Whole(1, i16::MAX as i64);
 const NATURAL: Whole = Whole(0, i64::MAX);
@@ -89,7 +95,9 @@ static COMMON: &[Setting<Target>] = &[
     field!("segment.ms", segment_age, Millis(POSITIVE),
         "The age at which a new segment file starts."),
     field!("max.message.bytes", max_message_bytes, Whole(0, INT_MAX),
-        "The largest record batch accepted, as sent."),
+        "The largest record batch accepted, both as sent and as stored."),
+    field!("compression.type", compression, COMPRESSIONS,
+        "`producer` stores batches as sent. `uncompressed`, `gzip`, `snappy`, `lz4` or `zstd` converts them, unless that makes one over 16 times as large."),
     field!("message.timestamp.type", log_append_time, TIMESTAMP_TYPES,
         "`CreateTime` keeps the producer's timestamps. `LogAppendTime` puts the broker's in their place."),
     field!("message.timestamp.before.max.ms", timestamp_before_max_ms, NATURAL,
@@ -172,10 +180,9 @@ macro_rules! accepted {
 
 #[rustfmt::skip]
 static ACCEPTED: &[Setting<Target>] = &[
-    accepted!("compression.gzip.level", Option<i64>, Optional("-1", Whole(1, 9)), -1, "batches are stored as they were sent"),
-    accepted!("compression.lz4.level", i64, Whole(1, 17), 9, "batches are stored as they were sent"),
-    accepted!("compression.type", (), COMPRESSIONS, "producer", "batches are stored as they were sent"),
-    accepted!("compression.zstd.level", i64, Whole(-131_072, 22), 3, "batches are stored as they were sent"),
+    accepted!("compression.gzip.level", Option<i64>, Optional("-1", Whole(1, 9)), -1, "each codec has a fixed level"),
+    accepted!("compression.lz4.level", i64, Whole(1, 17), 9, "each codec has a fixed level"),
+    accepted!("compression.zstd.level", i64, Whole(-131_072, 22), 3, "each codec has a fixed level"),
     accepted!("errors.deadletterqueue.group.enable", bool, Flag, false, "there are no share groups"),
     accepted!("file.delete.delay.ms", i64, NATURAL, 60_000, "files are deleted at once"),
     accepted!("follower.replication.throttled.replicas", String, ReplicaList, "", "every replica that moves is throttled"),

@@ -96,7 +96,7 @@ struct Pass<'a> {
 impl Pass<'_> {
     fn read<'r>(&mut self, request: &'r FetchRequest) -> Vec<TopicReply<'r>> {
         let catalog = self.cx.broker.catalog();
-        let topics = request.topics.iter().map(|asked| {
+        let topics = request.topics.iter().filter(|asked| !asked.partitions.is_empty()).map(|asked| {
             let id = (self.cx.version >= FIRST_VERSION_WITH_IDS).then_some(asked.topic_id);
             let topic = partitions::topic(&catalog, &asked.topic, id).and_then(|topic| self.admit(topic));
             let held = topic.map(|topic| self.held_back(topic, &asked.partitions)).unwrap_or_default();

@@ -72,8 +72,11 @@ pub fn encode(
 }
 
 fn encode_partition(response: &mut Response, version: i16, isolation: Isolation, reply: PartitionReply) {
-    let failed =
-        |error: ResponseError| (error.code(), Watermarks { start: -1, stable: -1, end: -1 }, Slice::Empty, None);
+    let failed = |error: ResponseError| {
+        // Kafka's list is empty, not null, where it refuses before it looks for a log.
+        let is_early = matches!(error, ResponseError::UnknownTopicOrPartition | ResponseError::UnknownTopicId);
+        (error.code(), Watermarks { start: -1, stable: -1, end: -1 }, Slice::Empty, is_early.then(Vec::new))
+    };
     let (error_code, Watermarks { start, stable, end }, records, aborted) = match reply.fetched {
         Ok(fetched) => {
             (0, fetched.watermarks, fetched.records, (isolation == Isolation::Committed).then_some(fetched.aborted))

@@ -88,6 +88,8 @@ pub struct Peers {
     pub removed: watch::Sender<bool>,
     leaders: Arc<Leaders>,
     move_bytes_per_second: u64,
+    /// That, or the throttle that the catalog has for this node.
+    move_rate: watch::Sender<u64>,
     /// When the bytes of moves let through so far will have been paid for.
     moves_paid_at: Mutex<Instant>,
 }
@@ -111,6 +113,7 @@ impl Peers {
             removed: watch::Sender::new(false),
             leaders,
             move_bytes_per_second: config.move_bytes_per_second.max(1),
+            move_rate: watch::Sender::new(config.move_bytes_per_second.max(1)),
             moves_paid_at: Mutex::new(Instant::now()),
         }
     }
@@ -121,6 +124,11 @@ impl Peers {
 
     /// Keeps a connection to every other node of the catalog and of `--peers`.
     pub fn follow(self: &Arc<Self>, catalog: &Catalog) {
+        let rate = catalog.move_rate(self.me).unwrap_or(self.move_bytes_per_second);
+        if *self.move_rate.borrow() != rate {
+            *self.moves_paid_at.lock() = Instant::now();
+            self.move_rate.send_replace(rate);
+        }
         let listed = catalog.nodes.iter().filter_map(|(id, node)| Some((id, node.peer_address.as_ref()?)));
         let mut wanted: BTreeMap<&NodeId, &HostPort> = listed.chain(&self.configured).collect();
         wanted.retain(|id, _| **id != self.me && !catalog.removed.contains(id));
@@ -174,13 +182,16 @@ impl Peers {
 
     /// Paces what this node sends to replicas that are being moved.
     pub async fn throttle_move(&self, bytes: usize) {
+        let mut rate = self.move_rate.subscribe();
+        let cost = Duration::from_secs_f64(bytes as f64 / *rate.borrow() as f64);
         let turn = {
             let mut paid_at = self.moves_paid_at.lock();
             let turn = Instant::now().max(*paid_at);
-            *paid_at = turn + Duration::from_secs_f64(bytes as f64 / self.move_bytes_per_second as f64);
+            *paid_at = turn + cost;
             turn
         };
-        tokio::time::sleep_until(turn.into()).await;
+        // A new rate cancels the debts run up under the old one.
+        let _ = tokio::time::timeout_at(turn.into(), rate.changed()).await;
     }
 
     /// Connects and says hello. A refusal comes back as `PermissionDenied`.

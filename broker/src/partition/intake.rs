@@ -1,11 +1,14 @@
 //! The checks that a producer's batch passes before any log sees it.
 
-use anabranch_config::TopicConfig;
-use anabranch_storage::batch::{Batch, BatchError, Records};
+use anabranch_config::{Compression, TopicConfig};
+use anabranch_storage::batch::{Batch, BatchError, Codec, Records};
 use bytes::Bytes;
 use kafka_protocol::ResponseError;
 
 use crate::error::ApiError;
+
+/// A batch that the topic's codec would blow up more than this is stored as sent, or a small request could fill the memory.
+const MAX_GROWTH: usize = 16;
 
 pub fn check(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<Batch, ApiError> {
     if has_rules_for_records(config) {
@@ -79,7 +82,22 @@ fn accept(config: &TopicConfig, batch: Batch, now_ms: i64) -> Result<Batch, ApiE
         ));
     }
     check_timestamp(config, batch.max_timestamp(), now_ms)?;
+    let batch = convert(config, batch)?;
     Ok(if config.log_append_time { batch.with_append_time(now_ms) } else { batch })
+}
+
+fn convert(config: &TopicConfig, batch: Batch) -> Result<Batch, ApiError> {
+    let codec = match config.compression {
+        Compression::Producer => return Ok(batch),
+        Compression::Uncompressed => Codec::None,
+        Compression::Gzip => Codec::Gzip,
+        Compression::Snappy => Codec::Snappy,
+        Compression::Lz4 => Codec::Lz4,
+        Compression::Zstd => Codec::Zstd,
+    };
+    let converted = batch.clone().recompressed(codec).map_err(refusal)?;
+    check_size(config, converted.bytes())?;
+    Ok(if converted.bytes().len() > MAX_GROWTH * batch.bytes().len() { batch } else { converted })
 }
 
 pub fn refusal(error: BatchError) -> ApiError {

@@ -53,6 +53,29 @@ fn records_are_held_against_the_topics_rules_on_both_paths() {
 }
 
 #[test]
+fn batches_are_stored_in_the_topics_codec() {
+    let broker = Broker::start();
+    let mut client = broker.client();
+    for (name, codec) in
+        [("uncompressed", Codec::None), ("gzip", Codec::Gzip), ("lz4", Codec::Lz4), ("zstd", Codec::Zstd)]
+    {
+        for mode in ["static", "guarded"] {
+            let topic = format!("{mode}-{name}");
+            client.create_topic(&topic, 1, &[("compression.type", name), ("partitioning.mode", mode)]);
+            let batch = Batch::of_keys(["a", "b"]).compressed(Codec::Snappy).by(client.new_producer());
+            [&batch; 2].into_iter().for_each(|retried| _ = client.produce(&topic, 0, retried));
+            assert_eq!(only(client.read_batches(&topic, 0)).codec, codec, "{topic}");
+            assert_eq!(client.read_values(&topic, 0), ["a", "b"]);
+        }
+    }
+    let (topic, of_length) =
+        ("static-uncompressed", |length| Batch::of_values(["x".repeat(length)]).compressed(Codec::Zstd));
+    assert_eq!(error(client.try_produce(topic, 0, of_length(2_000_000).encode()).error_code), Some(MessageTooLarge));
+    client.produce(topic, 0, &of_length(500_000));
+    assert_eq!(client.read_batches(topic, 0)[1].codec, Codec::Zstd, "it would have grown too much");
+}
+
+#[test]
 fn what_cannot_be_honoured_is_refused_and_what_is_idle_is_reported() {
     let broker = Broker::start();
     let mut client = broker.client();

@@ -43,7 +43,7 @@ pub fn refused_batches(s: &mut Session) {
     let strict =
         [("cleanup.policy", "compact"), ("max.message.bytes", "500"), ("message.timestamp.before.max.ms", "7200000")];
     s.create("strict", 1, &strict);
-    s.create("stamped", 1, &[("message.timestamp.type", "LogAppendTime"), ("compression.type", "gzip")]);
+    s.create("stamped", 1, &[("message.timestamp.type", "LogAppendTime")]);
     let good = batch(s);
     let spoiled = |at: usize, byte: u8, is_sealed: bool| {
         let mut bytes = good.encode();
@@ -87,7 +87,13 @@ pub fn refused_batches(s: &mut Session) {
         s.ask(case, request);
     }
     let request = fetch(s, "stamped", &[(0, 0)]);
-    s.ask("stamped and recompressed", request);
+    s.ask("stamped", request);
+    for codec in ["uncompressed", "gzip", "lz4", "zstd"] {
+        s.create(codec, 1, &[("compression.type", codec)]);
+        write(s, "recompressed", codec, 0, good.clone().compressed(Codec::Lz4).encode());
+        let request = fetch(s, codec, &[(0, 0)]);
+        s.ask("recompressed", request);
+    }
     for version in 0..3 {
         // acks, the timeout and no topics.
         s.ask_raw::<ProduceRequest>("advertised but not served", version, &[0, 1, 0, 0, 3, 0, 0, 0, 0, 0]);
