@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use compat_tests::clients::{KEYS, Library, Producer, kafka_tool};
+use compat_tests::clients::{Group, KEYS, Library, Producer, Protocol, kafka_tool};
 use compat_tests::history::{Place, Seen, assert_clean, check_handled};
 use compat_tests::requests::{self, LATEST};
 use compat_tests::{Broker, Finished, run, wait_until};
@@ -53,11 +53,13 @@ fn topics_configs_and_replicas_are_administered() {
     let cluster = three_nodes();
     let node = &cluster.nodes[0];
     tool(node, TOPICS, "--create --topic orders --replica-assignment 1:2 --config retention.ms=86400000");
-    tool(node, TOPICS, "--create --topic events --partitions 2 --config partitioning.mode=dynamic");
+    // kafka-topics refuses a setting that Kafka does not have, without asking the broker. kafka-configs sends it.
+    tool(node, TOPICS, "--create --topic events --partitions 2");
+    tool(node, CONFIGS, "--alter --topic events --add-config partitioning.mode=dynamic");
     assert_eq!(node.active_ranges("events").len(), 2);
-    let refused = try_tool(node, TOPICS, "--create --topic odd --config retention.mss=1", "");
+    let refused = try_tool(node, TOPICS, "--create --topic odd --replication-factor 4", "");
     assert!(!refused.status.success());
-    assert_has(&refused.stdout, &["retention.mss"]);
+    assert_has(&refused.stdout, &["between 1 and the 3 node(s) of the cluster"]);
     tool(node, TOPICS, "--alter --topic orders --partitions 2");
     tool(node, CONFIGS, "--alter --topic orders --add-config max.message.bytes=4096 --delete-config retention.ms");
     let configs = tool(node, CONFIGS, "--describe --topic orders");
@@ -88,16 +90,23 @@ fn records_are_written_read_and_deleted_and_their_group_administered() {
     let cluster = three_nodes();
     let node = &cluster.nodes[0];
     node.client().create_topic("notes", 1, &[]);
-    let lines: String = (0..10).map(|number| format!("note {number}\n")).collect();
+    let lines: String = (0..10).map(|number| format!("{number} is a note\n")).collect();
     try_tool(node, "ConsoleProducer", "--topic notes", &lines).success();
     assert_eq!(tool(node, CONSOLE_CONSUMER, "--topic notes --group readers --from-beginning --max-messages 10"), lines);
     assert_eq!(tool(node, GROUPS, "--list"), "readers\n");
     assert_has(&tool(node, GROUPS, "--describe --group readers"), &["readers notes 0 10 10 0"]);
     tool(node, GROUPS, "--reset-offsets --group readers --topic notes --shift-by -3 --execute");
     let rest = "--topic notes --group readers --max-messages 3 --command-property group.protocol=consumer";
-    assert_eq!(tool(node, CONSOLE_CONSUMER, rest), "note 7\nnote 8\nnote 9\n");
+    assert_eq!(tool(node, CONSOLE_CONSUMER, rest), "7 is a note\n8 is a note\n9 is a note\n");
     assert_has(&tool(node, GROUPS, "--delete --group readers"), &["was successful"]);
     assert_eq!(node.cli(&["group", "list"]), json!([]));
+
+    let reader = (Library::FranzGo, Protocol::Consumer);
+    let mut live = Group::start(reader, node, "notes", "live", 1, &[]);
+    live.await_members();
+    let members = tool(node, GROUPS, "--describe --group notes-live --members --verbose");
+    assert_has(&members, &["127.0.0.1 notes-live 1 ", "notes:0"]);
+    drop(live);
 
     let cut = json!({"version": 1, "partitions": [{"topic": "notes", "partition": 0, "offset": 4}]});
     assert_has(&tool_with_file(node, "DeleteRecordsCommand", "--offset-json-file", &cut), &["low_watermark: 4"]);
