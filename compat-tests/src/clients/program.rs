@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
-use std::thread;
+
 
 use rustix::fs::{OFlags, fcntl_setfl};
 
@@ -61,8 +61,10 @@ impl Drop for Program {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        if thread::panicking() {
-            eprintln!("--- the end of the log of `{}` ---\n{}", self.name, tail(&contents(&self.log), 25));
+        // A test shows this if it fails, which may be well after the program has ended.
+        let log = tail(&contents(&self.log), 25);
+        if !log.is_empty() {
+            eprintln!("--- the end of the log of `{}` ---\n{log}", self.name);
         }
     }
 }

@@ -74,7 +74,8 @@ func consumeWithKafkaGo(ctx context.Context, topic string, given settings) {
 		case "heartbeat.interval.ms":
 			config.HeartbeatInterval = given.duration(name)
 		case "fetch.max.wait.ms":
-			config.MaxWait = given.duration(name)
+			// This is also its socket's deadline, of which it keeps a second for the round trip.
+			config.MaxWait = given.duration(name) + time.Second
 		default:
 			log.Fatalf("unknown setting %s", name)
 		}
