@@ -339,6 +339,13 @@ impl Membership {
         if self.phase == Phase::Syncing { Err(RebalanceInProgress) } else { Ok(()) }
     }
 
+    /// Whether the caller is a member that has been overtaken by a single round: librdkafka may queue a commit behind
+    /// its JoinGroup.
+    pub fn is_one_round_late(&self, caller: Caller) -> bool {
+        let is_recent = [caller.generation, caller.generation.saturating_add(1)].contains(&self.generation.number);
+        caller.generation > 0 && is_recent && self.identify(caller.member, caller.instance).is_ok()
+    }
+
     /// A producer need not say whose offsets it commits. If it does, the member must be of this generation.
     pub fn allow_transactional_commit(&self, caller: Caller) -> Result<(), ResponseError> {
         if caller.is_anonymous() {

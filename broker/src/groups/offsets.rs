@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use kafka_protocol::ResponseError;
 
 use super::gate::Facts;
-use super::group::Group;
+use super::group::{Group, State};
 use super::member::Caller;
 use super::store::{Commit, Dated};
 use crate::broker::Broker;
@@ -28,7 +28,10 @@ impl Group {
                     return Err(ResponseError::UnsupportedVersion);
                 }
                 Some(roster) => roster.allow_commit(caller.member, caller.generation, commits.keys().copied())?,
-                None => state.membership.allow_commit(now, caller)?,
+                None => match state.membership.allow_commit(now, caller) {
+                    Err(_) if state.excuses_late_commit(caller, catalog, &commits) => {}
+                    allowed => allowed?,
+                },
             }
             state.used_at = now;
             for topic in commits.keys().filter_map(|log| catalog.topic_by_id(log.topic)) {
@@ -84,5 +87,23 @@ impl Group {
             handoff_timeout: topic.config.handoff_timeout,
             gated: !hooks::is_on("no-gate"),
         }))
+    }
+}
+
+impl State {
+    /// The gate brings on rebalances of its own, and they must not cost a member its commit, as long as no other
+    /// member has been given those partitions.
+    fn excuses_late_commit(&self, caller: Caller, catalog: &Catalog, commits: &BTreeMap<LogId, Commit>) -> bool {
+        let is_dynamic = |log: &LogId| catalog.topic_by_id(log.topic).is_some_and(|topic| topic.ranges.is_some());
+        let is_committed = |(name, partitions): (&String, &Vec<i32>)| {
+            catalog
+                .topic(name)
+                .is_some_and(|topic| partitions.iter().any(|each| commits.contains_key(&topic.log(*each))))
+        };
+        let mut others = self.membership.members.iter().filter(|(id, _)| *id != caller.member);
+        self.is_consumer_group()
+            && self.membership.is_one_round_late(caller)
+            && commits.keys().all(is_dynamic)
+            && others.all(|(_, other)| !self.assigned(other).iter().any(is_committed))
     }
 }

@@ -144,8 +144,10 @@ struct Watched {
     watch: Watch,
     opened: Instant,
     renewed: Instant,
-    /// The members were reading before this node heard of them, so old connections can be claimed too.
+    /// The members may be reading over connections that it has missed, so old ones can be claimed too.
     adopting: bool,
+    /// When connections that have since closed were first given records.
+    read_since: Option<Instant>,
     /// For each partition that a claimed connection has fetched in this round: when claiming ends, and whether that
     /// connection is in doubt.
     bound: BTreeMap<i32, (Instant, bool)>,
@@ -191,7 +193,8 @@ impl Readers {
             }
             known => {
                 let adopting = known.is_none() && !watch.newcomers;
-                let watched = Watched { watch, opened: now, renewed: now, adopting, bound: BTreeMap::new() };
+                let watched =
+                    Watched { watch, opened: now, renewed: now, adopting, read_since: None, bound: BTreeMap::new() };
                 self.watches.insert(group.to_owned(), watched).is_some()
             }
         }
@@ -209,7 +212,12 @@ impl Readers {
             let Some(watched) = self.watches.get_mut(group) else { continue };
             let others: Vec<_> = self.by_connection.values().filter(|other| other.claims.contains(group)).collect();
             let is_read = |p: &i32, other: &Reader| other.reads.get(p).is_some_and(|read| read.seen >= watched.opened);
+            let before = watched.bound.len();
             watched.bound.retain(|partition, _| others.iter().any(|other| is_read(partition, other)));
+            // The connection that replaces this one may have begun to fetch already.
+            watched.adopting |= watched.bound.len() < before;
+            watched.read_since =
+                reader.reads.values().map(|read| read.first_moved).fold(watched.read_since, Option::max);
         }
     }
 
@@ -311,7 +319,7 @@ impl Readers {
             let guess = lookalikes.filter_map(|reader| Some(reader.reads.get(&partition)?.next));
             let delivered =
                 |(library, read): (_, &Read)| if library == Library::Java { read.next } else { read.older_mark };
-            let first_moved = reads().filter_map(|(_, read)| read.first_moved).max();
+            let first_moved = reads().filter_map(|(_, read)| read.first_moved).max().or(watched.read_since);
             let sighting = Sighting {
                 log_start,
                 log_end,

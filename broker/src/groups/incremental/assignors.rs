@@ -116,11 +116,14 @@ fn even_out(hands: &mut BTreeMap<usize, Vec<Item>>, loads: &mut [u64], moves: Mo
     let (mut givers, mut count) = (takers.clone(), 0);
     while let Some(((heavy, from), &(light, to))) = givers.pop_last().zip(takers.first()) {
         let gap = heavy - light;
-        if gap == 0 || matches!(moves, Moves::WhileApart(percent) if gap <= heavy / 100 * percent) {
+        let margin = if let Moves::WhileApart(percent) = moves { heavy / 100 * percent } else { 0 };
+        if gap <= margin {
             break;
         }
-        // A move that would do little more than swap the two loads could be undone by noise.
-        let helps = |(_, item): &(usize, &Item)| item.weight > 0 && item.weight * 5 <= gap * 4;
+        // A move that leaves the taker nearly as heavy as the giver was could be undone by noise.
+        let helps = |(_, item): &(usize, &Item)| {
+            item.weight > 0 && item.weight * 5 <= gap * 4 && item.weight + margin / 2 < gap
+        };
         let hand = hands.entry(from).or_default();
         let candidates = hand.iter().enumerate().rev().take(MAX_CANDIDATES).filter(helps);
         let Some((best, _)) = candidates.min_by_key(|(_, item)| gap.abs_diff(2 * item.weight)) else { continue };

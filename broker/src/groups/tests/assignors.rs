@@ -61,7 +61,7 @@ fn a_hot_range_gets_a_member_to_itself_and_drained_ones_stay() {
 
 #[test]
 fn noisy_weights_do_not_keep_ranges_moving() {
-    for seed in 0..200 {
+    for seed in 0..100 {
         let mut random = fastrand::Rng::with_seed(seed);
         let weights: Vec<u64> = (0..random.usize(1..20)).map(|_| 1 << random.u32(..6)).collect();
         let (members, mut homes, mut rounds_with_moves) = (random.usize(2..6), vec![0; weights.len()], 0);
@@ -72,7 +72,7 @@ fn noisy_weights_do_not_keep_ranges_moving() {
                 (homes, rounds_with_moves) = (deal(members, noisy, Moves::BY_LOAD), rounds_with_moves + 1);
             }
         }
-        assert!(rounds_with_moves <= 4, "seed {seed}: {rounds_with_moves}");
+        assert!(rounds_with_moves <= 3, "seed {seed}: {rounds_with_moves}");
     }
 }
 

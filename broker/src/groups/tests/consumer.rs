@@ -72,3 +72,10 @@ fn damaged_bytes_are_refused_or_survive_a_round_trip() {
         }
     }
 }
+
+#[test]
+fn a_subscription_that_says_version_1_and_lists_nothing_as_owned_is_read_and_kept_as_it_is() {
+    let bytes = bytes::Bytes::from_static(b"\0\x01\0\0\0\x01\0\x01t\xff\xff\xff\xff");
+    let parsed = Subscription::parse(bytes.clone()).unwrap();
+    assert_eq!((parsed.encode(), parsed.topics), (bytes, vec!["t".to_owned()]));
+}

@@ -140,3 +140,22 @@ fn what_a_client_reads_ahead_counts_as_delivered_only_later() {
         assert_eq!(delivered, expected);
     }
 }
+
+#[test]
+fn a_connection_that_replaces_another_is_claimed_and_the_reading_counts_from_the_first() {
+    for overlaps in [false, true] {
+        let mut node = Node::new();
+        node.readers.watch(node.now, "g", watch(1, &[1, 2]));
+        node.fetch(1, START);
+        node.fetch(1, &[(0, 20)]);
+        node.now += seconds(2);
+        if overlaps {
+            node.fetch(2, &[(0, 20)]);
+        }
+        node.readers.disconnect(1);
+        assert_eq!(node.fetch(2, &[(0, 20), (1, 0)]), [1]);
+        node.now += seconds(8);
+        let seen = node.sighting("g", 0);
+        assert_eq!((seen.settled, seen.next, seen.reading_for), (true, Some(20), seconds(10)));
+    }
+}

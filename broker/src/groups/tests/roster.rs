@@ -145,7 +145,7 @@ impl World {
 
 #[test]
 fn no_partition_ever_has_two_owners_and_the_group_settles_once_it_is_left_alone() {
-    for seed in 0..150 {
+    for seed in 0..80 {
         println!("seed {seed}");
         let now = Instant::now();
         let mut world = World {

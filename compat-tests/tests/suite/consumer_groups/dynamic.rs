@@ -133,3 +133,17 @@ fn on_three_nodes_keys_stay_in_order_through_splits_merges_and_the_loss_of_the_c
     let stored = assert_stored(&cluster.nodes[other], TOPIC, &Writer::finish([writer]));
     assert_gets_at_least_once(group, &stored);
 }
+
+#[test]
+fn a_child_is_assigned_once_compaction_has_removed_the_rest_of_its_parent() {
+    let broker = options().set("log.cleaner.backoff.ms", 50).set("log.retention.check.interval.ms", 100).start();
+    let eager = [("cleanup.policy", "compact"), ("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0")];
+    broker.client().create_dynamic_topic(TOPIC, &[&eager[..], &[("handoff.timeout", "never")]].concat());
+    write(&broker, 0);
+    let mut member = Member::new(&broker, "g", "a", &[TOPIC]).holding(1);
+    member.commit(TOPIC, 0, 3);
+    broker.split(TOPIC, "m");
+    assert_eq!(describe(&broker, "g")["withheld"][0]["parent_position"], 3);
+    broker.client().produce(TOPIC, 0, &Batch::of_keys(&KEYS[3..]));
+    member.await_count(2);
+}

@@ -115,3 +115,33 @@ fn while_a_group_loads_the_answer_is_a_retriable_error_and_never_no_offset() {
         assert_eq!(found, 200, "v{version}");
     }
 }
+
+#[test]
+fn a_commit_on_a_dynamic_topic_may_be_one_round_late_unless_another_member_has_the_partition() {
+    // Always about Anabranch.
+    let broker = options().start();
+    broker.client().create_dynamic_topic("t", &[]);
+    broker.client().create_topic("static", 1, &[]);
+    let (mut owner, mut other) = (Member::new(&broker, "late"), Member::new(&broker, "late"));
+    let commit_from = |member: &mut Member, rounds_ago: i32, topic: &str| {
+        member.generation -= rounds_ago;
+        let outcome = member.commit(topic, 0);
+        member.generation += rounds_ago;
+        outcome
+    };
+    for _ in 0..2 {
+        owner.join();
+        owner.sync(&[owner.id.clone()]);
+    }
+    let joining = other.start_join();
+    owner.await_rebalance();
+    owner.join();
+    other.finish_join(joining);
+    assert_eq!([0, 1].map(|rounds| commit_from(&mut owner, rounds, "t")), [None; 2]);
+    assert_eq!(commit_from(&mut owner, 0, "static"), Some(RebalanceInProgress));
+    assert_eq!(commit_from(&mut other, 0, "t"), Some(RebalanceInProgress));
+    owner.sync(&[owner.id.clone(), other.id.clone()]);
+    assert_eq!([1, 2].map(|rounds| commit_from(&mut owner, rounds, "t")), [None, Some(IllegalGeneration)]);
+    assert_eq!(commit_from(&mut owner, 1, "static"), Some(IllegalGeneration));
+    assert_eq!(commit_from(&mut other, 1, "t"), Some(IllegalGeneration));
+}
