@@ -26,7 +26,7 @@ impl Group {
     /// Removes the offsets that have not been used for the retention time, and counts them.
     pub async fn expire_offsets(&self, broker: &Broker) -> Result<usize, ResponseError> {
         // The table shows a commit only once it is applied, so topics with one on its way are left alone.
-        self.update(|state, _| Ok(state.just_committed.clear()))?;
+        self.update(|state, _| Ok(std::mem::take(&mut state.just_committed)))?;
         self.saved().await?;
         let (commits, limit) = (self.store.commits(&self.name, None)?, now_ms() - retention(broker).as_millis() as i64);
         let mut by_topic: BTreeMap<Uuid, (Vec<LogId>, bool)> = BTreeMap::new();

@@ -5,7 +5,6 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 
-
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use super::Settings;
