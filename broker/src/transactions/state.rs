@@ -197,7 +197,8 @@ impl Transaction {
         }
         self.check(by)?;
         match self.phase {
-            Phase::Ending { .. } => return Err(ProducerFenced),
+            // The next transaction ends before the last one's markers are written.
+            Phase::Ending { .. } => return Err(ConcurrentTransactions),
             Phase::Ongoing => self.decide_with_bump(commits, given)?,
             _ if commits => return Err(InvalidTxnState),
             // The producer cannot know whether any of its writes arrived.

@@ -31,6 +31,16 @@ fn a_repeated_end_waits_for_the_markers_and_cannot_change_the_decision() {
 }
 
 #[test]
+fn an_abort_that_overtakes_the_last_markers_waits_for_them() {
+    let (mut transaction, producer) = begun();
+    let next = transaction.end_with_bump(producer, true, NOW).unwrap();
+    assert_eq!(transaction.end_with_bump(next, false, NOW), Err(ConcurrentTransactions));
+    assert!(transaction.marker(0).is_some_and(|marker| marker.commits));
+    transaction.markers_are_written();
+    assert_eq!(transaction.end_with_bump(next, false, NOW), Ok(ProducerEpoch { id: 7, epoch: 2 }));
+}
+
+#[test]
 fn a_timeout_aborts_and_lets_the_same_producer_recover() {
     let (mut transaction, producer) = begun();
     transaction.time_out(Given { now_ms: 999, ..NOW }).unwrap();
