@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct ApiError {
     pub code: i16,
     pub message: String,
+    /// Of a refused batch, the positions of the records at fault (KIP-467).
+    pub records: Box<[i32]>,
 }
 
 /// Messages quote what a client sent, and must still fit a protocol string.
@@ -18,7 +20,7 @@ impl ApiError {
     pub fn new(code: ResponseError, message: impl ToString) -> Self {
         let mut message = message.to_string();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        Self { code: code.code(), message }
+        Self { code: code.code(), message, records: Box::default() }
     }
 
     pub fn invalid(message: impl ToString) -> Self {

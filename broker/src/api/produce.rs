@@ -14,7 +14,9 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::produce_request::TopicProduceData;
-use kafka_protocol::messages::produce_response::{PartitionProduceResponse, TopicProduceResponse};
+use kafka_protocol::messages::produce_response::{
+    BatchIndexAndErrorMessage, PartitionProduceResponse, TopicProduceResponse,
+};
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
@@ -243,6 +245,12 @@ fn answer(partition: i32, result: Result<Stored, ApiError>) -> PartitionProduceR
         Ok(Stored { base_offset, append_time }) => {
             response.with_base_offset(base_offset.unwrap_or(-1)).with_log_append_time_ms(append_time.unwrap_or(-1))
         }
-        Err(error) => response.with_error_code(error.code).with_error_message(error.wire_message()),
+        Err(error) => {
+            let named = |index: &i32| {
+                BatchIndexAndErrorMessage::default().with_batch_index(*index).with_batch_index_error_message(None)
+            };
+            let response = response.with_record_errors(error.records.iter().map(named).collect());
+            response.with_error_code(error.code).with_error_message(error.wire_message())
+        }
     }
 }

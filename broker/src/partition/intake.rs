@@ -9,6 +9,8 @@ use crate::error::ApiError;
 
 /// A batch that the topic's codec would blow up more than this is stored as sent, or a small request could fill the memory.
 const MAX_GROWTH: usize = 16;
+/// How many records a refusal names. librdkafka puts no more in a batch unless it is told to.
+const MAX_RECORDS_AT_FAULT: usize = 10_000;
 
 pub fn check(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<Batch, ApiError> {
     if has_rules_for_records(config) {
@@ -47,17 +49,25 @@ fn has_rules_for_records(config: &TopicConfig) -> bool {
 
 /// As in Kafka, a wrong timestamp counts above a missing key.
 fn check_records(config: &TopicConfig, records: &Records, now_ms: i64) -> Result<(), ApiError> {
-    let mut keyless = None;
-    for (index, record) in records.iter().enumerate() {
+    let (mut at_fault, mut untimely) = (Vec::new(), None);
+    for (index, record) in (0..).zip(records.iter()) {
         if config.cleanup.compact && record.key.is_none() {
-            keyless = keyless.or(Some(index));
-        } else {
-            check_timestamp(config, record.timestamp, now_ms)?;
+            at_fault.push(index);
+        } else if let Err(error) = check_timestamp(config, record.timestamp, now_ms) {
+            at_fault.push(index);
+            untimely = untimely.or(Some(error));
+        }
+        if at_fault.len() == MAX_RECORDS_AT_FAULT {
+            break;
         }
     }
-    let Some(index) = keyless else { return Ok(()) };
-    let message = format!("a compacted topic cannot take a record without a key, as record {index} of the batch is");
-    Err(ApiError::new(ResponseError::InvalidRecord, message))
+    let Some(first) = at_fault.first() else { return Ok(()) };
+    let error = untimely.unwrap_or_else(|| {
+        let message =
+            format!("a compacted topic cannot take a record without a key, as record {first} of the batch is");
+        ApiError::new(ResponseError::InvalidRecord, message)
+    });
+    Err(ApiError { records: at_fault.into(), ..error })
 }
 
 fn check_timestamp(config: &TopicConfig, timestamp: i64, now_ms: i64) -> Result<(), ApiError> {
@@ -81,7 +91,9 @@ fn accept(config: &TopicConfig, batch: Batch, now_ms: i64) -> Result<Batch, ApiE
             "the batch has a producer id but no epoch or sequence",
         ));
     }
-    check_timestamp(config, batch.max_timestamp(), now_ms)?;
+    if let Err(error) = check_timestamp(config, batch.max_timestamp(), now_ms) {
+        return check_records(config, &batch.open().map_err(refusal)?, now_ms).and(Err(error));
+    }
     let batch = convert(config, batch)?;
     Ok(if config.log_append_time { batch.with_append_time(now_ms) } else { batch })
 }
