@@ -1,18 +1,22 @@
 //! CreatePartitions, for static topics. A dynamic topic grows by splitting, and the refusal says so.
 
+use futures_util::future::join_all;
 use kafka_protocol::messages::create_partitions_request::CreatePartitionsTopic;
 use kafka_protocol::messages::create_partitions_response::CreatePartitionsTopicResult;
 use kafka_protocol::messages::{CreatePartitionsRequest, CreatePartitionsResponse};
 
+use super::TOPICS_AT_ONCE;
 use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
 
 pub async fn handle(cx: &RequestContext, request: CreatePartitionsRequest) -> CreatePartitionsResponse {
     let repeated = repeated(request.topics.iter().map(|topic| &topic.name));
+    let asked: Vec<_> = request.topics.iter().filter(|topic| !repeated.contains(&topic.name)).collect();
     let mut outcomes = Vec::new();
-    for topic in request.topics.iter().filter(|topic| !repeated.contains(&topic.name)) {
-        outcomes.push((&topic.name, grow(cx, topic, request.validate_only).await));
+    for topics in asked.chunks(TOPICS_AT_ONCE) {
+        let grown = join_all(topics.iter().map(|topic| grow(cx, topic, request.validate_only))).await;
+        outcomes.extend(topics.iter().map(|topic| &topic.name).zip(grown));
     }
     outcomes.extend(repeated.into_iter().map(|name| (name, Err(ApiError::invalid("the topic is named twice")))));
     let results = outcomes.into_iter().map(|(name, outcome)| {

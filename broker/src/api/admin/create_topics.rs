@@ -1,11 +1,12 @@
 //! CreateTopics. Answers once every partition has a leader, whatever the request's timeout.
 
+use futures_util::future::join_all;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::create_topics_request::CreatableTopic;
 use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
 use kafka_protocol::messages::{CreateTopicsRequest, CreateTopicsResponse};
 
-use super::describe_configs;
+use super::{TOPICS_AT_ONCE, describe_configs};
 use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::cluster::topics::TopicSpec;
@@ -17,10 +18,13 @@ const MAX_TOPICS_WITH_SETTINGS: usize = 2000;
 pub async fn handle(cx: &RequestContext, request: CreateTopicsRequest) -> CreateTopicsResponse {
     let repeated = repeated(request.topics.iter().map(|topic| &topic.name));
     let with_settings = request.topics.len() <= MAX_TOPICS_WITH_SETTINGS;
+    let asked: Vec<_> = request.topics.iter().filter(|topic| !repeated.contains(&topic.name)).collect();
     let mut results = Vec::new();
-    for topic in request.topics.iter().filter(|topic| !repeated.contains(&topic.name)) {
-        let created = create(cx, topic, request.validate_only, with_settings).await;
-        results.push(created.unwrap_or_else(refusal).with_name(topic.name.clone()));
+    for topics in asked.chunks(TOPICS_AT_ONCE) {
+        let created =
+            join_all(topics.iter().map(|topic| create(cx, topic, request.validate_only, with_settings))).await;
+        let named = topics.iter().zip(created);
+        results.extend(named.map(|(topic, created)| created.unwrap_or_else(refusal).with_name(topic.name.clone())));
     }
     results.extend(
         repeated.into_iter().map(|name| refusal(ApiError::invalid("the topic is named twice")).with_name(name.clone())),

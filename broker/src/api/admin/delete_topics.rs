@@ -1,9 +1,11 @@
 //! DeleteTopics, by name or by id.
 
+use futures_util::future::join_all;
 use kafka_protocol::messages::delete_topics_response::DeletableTopicResult;
 use kafka_protocol::messages::{DeleteTopicsRequest, DeleteTopicsResponse, TopicName};
 use uuid::Uuid;
 
+use super::TOPICS_AT_ONCE;
 use crate::api::{RequestContext, partitions, repeated, text};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
@@ -19,8 +21,11 @@ pub async fn handle(cx: &RequestContext, request: DeleteTopicsRequest) -> Delete
         result.with_error_code(error.code).with_error_message(error.wire_message())
     };
     let mut results = Vec::new();
-    for each in asked {
-        results.push(delete(cx, each.0, each.1).await.unwrap_or_else(|error| refusal(each, error)));
+    for topics in asked.chunks(TOPICS_AT_ONCE) {
+        let deleted = join_all(topics.iter().map(|(name, id)| delete(cx, *name, *id))).await;
+        results.extend(
+            topics.iter().zip(deleted).map(|(each, deleted)| deleted.unwrap_or_else(|error| refusal(*each, error))),
+        );
     }
     results.extend(repeated.into_iter().map(|each| refusal(each, ApiError::invalid("the topic is named twice"))));
     DeleteTopicsResponse::default().with_responses(results)
