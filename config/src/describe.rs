@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use crate::broker::{BrokerConfig, DeclaredTopic};
-use crate::broker_settings::{SETTINGS, TOPIC_DEFAULTS};
+use crate::broker_settings::{ALIASES, SETTINGS, TOPIC_DEFAULTS};
 use crate::codec::list_items;
 use crate::setting::{Setting, Spelling, ValueType};
 use crate::topic::{Overrides, PartitioningMode, TopicConfig, without_effect};
@@ -83,6 +83,16 @@ impl BrokerConfig {
             Some(Description { name, ..describe_topic_setting(setting, &self.topic_defaults, &Overrides::new()) })
         });
         own.chain(for_topics).collect()
+    }
+
+    /// The same, and again under Kafka's name where that is another, since tools look settings up by it.
+    pub fn describe_with_aliases(&self) -> Vec<Description> {
+        let mut settings = self.describe();
+        for &(alias, name, _) in ALIASES.iter().filter(|(.., factor)| *factor == 1) {
+            let named = settings.iter().find(|setting| setting.name == name).cloned();
+            settings.extend(named.map(|setting| Description { name: alias, ..setting }));
+        }
+        settings
     }
 
     /// The settings in force, defaults included, in the form of the config file.

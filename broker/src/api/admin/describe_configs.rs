@@ -71,7 +71,8 @@ fn settings_of(cx: &RequestContext, resource: &DescribeConfigsResource) -> Resul
         // No name asks for the defaults that were set for the whole cluster while it ran, and there are none.
         BROKER if name.is_empty() => Ok(Vec::new()),
         BROKER if name == broker.id.to_string() => {
-            Ok(broker.config.describe().into_iter().chain(throttles::describe(&broker.catalog(), broker.id)).collect())
+            let settings = broker.config.describe_with_aliases().into_iter();
+            Ok(settings.chain(throttles::describe(&broker.catalog(), broker.id)).collect())
         }
         BROKER => Err(ApiError::invalid(format!("this is node {}, and it knows only its own settings", broker.id))),
         GROUP if name.is_empty() => Err(ApiError::invalid("a group's name cannot be empty")),

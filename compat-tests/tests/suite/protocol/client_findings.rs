@@ -3,8 +3,10 @@
 use compat_tests::batch::{Batch, Codec, Record, now_ms};
 use compat_tests::requests::*;
 use kafka_protocol::ResponseError::*;
+use kafka_protocol::messages::MetadataRequest;
 
-use super::{broker, new_topic};
+use super::configs::describe_request;
+use super::{broker, new_topic, options, start};
 
 /// Producers tell the application which of a batch's records were at fault, and which only shared their fate.
 #[test]
@@ -30,5 +32,19 @@ fn a_refused_batch_names_the_records_at_fault() {
             assert_eq!((error(reply.error_code), &named[..]), (Some(code), expected), "version {version}");
         }
         assert_eq!(client.offset_at(topic, 0, LATEST), 0);
+    }
+}
+
+#[test]
+fn a_node_describes_its_id_and_rack_under_kafkas_names() {
+    const BROKER_RESOURCE: i8 = 4;
+    let broker = start(options().set("broker.rack", "zone-a"));
+    let mut client = broker.client();
+    let id = only(client.call(12, &MetadataRequest::default()).brokers).node_id.0.to_string();
+    for (name, value) in [("broker.id", id.as_str()), ("broker.rack", "zone-a")] {
+        let mut request = describe_request(&id, Some(&[name]));
+        request.resources[0].resource_type = BROKER_RESOURCE;
+        let setting = only(only(client.call(4, &request).results).configs);
+        assert_eq!((setting.name.as_str(), setting.value), (name, Some(text(value))));
     }
 }
