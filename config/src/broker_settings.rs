@@ -59,6 +59,8 @@ pub(crate) static SETTINGS: &[Setting<Target>] = &[
         "The session timeout of members with `group.protocol=consumer`."),
     field!("group.consumer.heartbeat.interval.ms", group_consumer_heartbeat_interval, Millis(Whole(1, INT_MAX)),
         "The longest that such members are told to wait between heartbeats."),
+    field!("group.consumer.quick.heartbeat.interval.ms", group_consumer_quick_heartbeat_interval, Millis(Whole(1, INT_MAX)),
+        "Their interval while a hand-over may come. librdkafka also takes it for the heartbeat's timeout, so raise it on a slow network."),
     field!("log.cleaner.backoff.ms", cleaner_backoff, Millis(Whole(1, INT_MAX)),
         "How long compaction rests when it finds nothing to do."),
     field!("log.cleaner.dedupe.buffer.size", cleaner_buffer_bytes, Whole(1024, i64::MAX),

@@ -386,7 +386,7 @@ impl Driver {
                 reason => reason.flatten(),
             };
             let outlook = Outlook::of(gate, &facts, owners, &owned);
-            gate.awaits_commit = facts.has_commit() && outlook.as_ref().is_some_and(|outlook| outlook.shut);
+
             if let Some(reason) = reason {
                 tracing::debug!("group {group:?} rebalances for topic {name:?}: {reason:?}");
                 state.rebalance(now);

@@ -170,8 +170,7 @@ pub enum Reason {
 #[derive(Debug)]
 pub struct Gate {
     pub reading: Reading,
-    /// A commit may open it at any moment.
-    pub awaits_commit: bool,
+
     /// The group is known not to count on being handed again what it has not committed.
     disposable: bool,
     offered_at: Instant,
@@ -212,16 +211,7 @@ impl HandOver {
 impl Gate {
     pub fn new(now: Instant, reading: Reading, disposable: bool) -> Self {
         let (seen, stuck, hand_over) = Default::default();
-        Self {
-            reading,
-            awaits_commit: false,
-            disposable,
-            offered_at: now,
-            seen,
-            never_commits: false,
-            stuck,
-            hand_over,
-        }
+        Self { reading, disposable, offered_at: now, seen, never_commits: false, stuck, hand_over }
     }
 
     /// Fetching stands in for committing only where there is nothing better to wait for. Should the group be merely

@@ -12,17 +12,11 @@ use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::groups::group::{Group, State};
 
-/// Heartbeats cannot be left waiting for news, as the member's commits would queue behind them. So they come this
-/// often while a member has more to get, or a commit may open a gate.
-const PENDING_INTERVAL: Duration = Duration::from_millis(100);
-/// And this often on a dynamic topic, where a split and the commit that clears its child may come at any moment.
-const DYNAMIC_INTERVAL: Duration = Duration::from_millis(250);
-/// How long a heartbeat waits for targets that are being worked out.
-const PLAN_WAIT: Duration = Duration::from_millis(250);
-
 impl Group {
     /// Gives the reply, and the time until the next heartbeat.
     pub async fn heartbeat(&self, broker: &Broker, beat: &Heartbeat) -> Result<(Reply, Duration), ApiError> {
+        let usual = broker.config.group_consumer_heartbeat_interval;
+        let quick = broker.config.group_consumer_quick_heartbeat_interval.min(usual);
         let planned = pin!(self.planned.notified());
         let needs_plan = self.update(|state, now| {
             if beat.epoch == JOIN_EPOCH && state.roster.is_none() && state.membership.members.is_empty() {
@@ -41,11 +35,12 @@ impl Group {
         })??;
         if needs_plan {
             self.wake.notify_one();
-            let _ = tokio::time::timeout(PLAN_WAIT, planned).await;
+            // librdkafka gives up on a reply that takes a whole interval.
+            let _ = tokio::time::timeout(quick / 4, planned).await;
         }
         let (reply, interval) = self.update(|state, now| {
             let reply = state.roster.as_mut().ok_or(ResponseError::UnknownMemberId)?.reconcile(now, beat)?;
-            let interval = interval(state, &reply).min(broker.config.group_consumer_heartbeat_interval);
+            let interval = if expects_news(state, &reply) { quick } else { usual };
             Ok((reply, interval))
         })?;
         // It may have a new deadline, or have given something up.
@@ -65,13 +60,8 @@ impl Group {
     }
 }
 
-fn interval(state: &State, reply: &Reply) -> Duration {
-    let on_offer = || state.gates.values().filter(|gate| gate.value.reading.offer.is_some());
-    if reply.is_pending || on_offer().any(|gate| gate.value.awaits_commit) {
-        PENDING_INTERVAL
-    } else if on_offer().next().is_some() {
-        DYNAMIC_INTERVAL
-    } else {
-        Duration::MAX
-    }
+/// Heartbeats cannot be left waiting for news, as the member's commits would queue behind them. So they come often while
+/// it has more to get, and on a dynamic topic, where a split and the commit that clears its child may come at any moment.
+fn expects_news(state: &State, reply: &Reply) -> bool {
+    reply.is_pending || state.gates.values().any(|gate| gate.value.reading.offer.is_some())
 }

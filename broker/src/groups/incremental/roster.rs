@@ -24,12 +24,14 @@ pub struct Member {
     heard: Instant,
     revoke_by: Option<Instant>,
     subscription_bytes: usize,
+    /// What it last said that it has.
+    owned: Option<Share>,
 }
 
 impl Member {
     fn new(now: Instant, seat: Seat) -> Self {
         let revoke_by = (!seat.revoking.is_empty()).then(|| now + seat.rebalance_timeout);
-        Self { subscription_bytes: seat.subscription.bytes(), seat, heard: now, revoke_by }
+        Self { subscription_bytes: seat.subscription.bytes(), seat, heard: now, revoke_by, owned: None }
     }
 
     fn expiry(&self, session_timeout: Duration) -> Instant {
@@ -121,6 +123,7 @@ impl Roster {
             self.unsaved.insert(beat.member.clone());
         }
         member.heard = now;
+        member.owned = beat.owned.clone().or(member.owned.take());
         if let Some(subscription) = subscription {
             (member.subscription_bytes, member.seat.subscription) = (subscription.bytes(), subscription);
             self.unsaved.insert(beat.member.clone());
@@ -227,13 +230,15 @@ impl Roster {
         if beat.epoch < JOIN_EPOCH {
             return Ok(Reply { epoch: beat.epoch, assignment: None, is_pending: false });
         }
-        let changed = self.revoke(now, beat) | self.advance(&beat.member);
+        let changed = self.revoke(now, beat) | self.advance(beat);
         // It may have left, by another request, between the halves.
-        let seat = self.members.get(&beat.member).map(|member| &member.seat).filter(|seat| seat.epoch > JOIN_EPOCH);
-        let seat = seat.ok_or(UnknownMemberId)?;
+        let member = self.members.get(&beat.member).filter(|member| member.seat.epoch > JOIN_EPOCH);
+        let Member { seat, owned, .. } = member.ok_or(UnknownMemberId)?;
+        // librdkafka drops a reply that takes longer than the interval, and does not say so with a full request.
+        let may_be_behind = owned.as_ref().is_some_and(|owned| !owned.iter().eq(seat.assigned.keys()));
         Ok(Reply {
             epoch: seat.epoch,
-            assignment: (changed || beat.is_full()).then(|| seat.assigned.keys().copied().collect()),
+            assignment: (changed || may_be_behind || beat.is_full()).then(|| seat.assigned.keys().copied().collect()),
             is_pending: self.needs_plan() || !seat.is_settled_at(self.epochs.assignment),
         })
     }
@@ -256,8 +261,8 @@ impl Roster {
     }
 
     /// Moves a member with nothing to give up to its target's epoch, and says whether it got any partition.
-    fn advance(&mut self, id: &str) -> bool {
-        let epoch = self.epochs.assignment;
+    fn advance(&mut self, beat: &Heartbeat) -> bool {
+        let (id, epoch) = (&beat.member, self.epochs.assignment);
         let Some(seat) = self.members.get_mut(id).map(|member| &mut member.seat) else { return false };
         if !seat.revoking.is_empty() || seat.epoch == AWAY_EPOCH || seat.is_settled_at(epoch) {
             return false;
@@ -270,7 +275,7 @@ impl Roster {
             self.unsaved.insert(id.to_owned());
         }
         if seat.epoch != epoch {
-            seat.previous_epoch = std::mem::replace(&mut seat.epoch, epoch);
+            (seat.previous_epoch, seat.epoch) = (beat.epoch, epoch);
         }
         got_any
     }
@@ -359,8 +364,10 @@ impl Roster {
 }
 
 fn check_epoch(seat: &Seat, beat: &Heartbeat) -> Result<(), ApiError> {
-    let owns_no_more = beat.owned.as_ref().is_some_and(|owned| owned.iter().all(|log| seat.assigned.contains_key(log)));
-    let missed_a_reply = beat.epoch == seat.previous_epoch && beat.epoch < seat.epoch && owns_no_more;
+    // One that lists nothing has no more than it last listed, or it would not have been given a new epoch.
+    let is_held = |log| seat.assigned.contains_key(log) || seat.revoking.contains_key(log);
+    let missed_a_reply =
+        (seat.previous_epoch..seat.epoch).contains(&beat.epoch) && beat.owned.iter().flatten().all(is_held);
     if beat.epoch == seat.epoch || missed_a_reply {
         return Ok(());
     }

@@ -76,8 +76,10 @@ impl World {
     fn beat(&mut self, at: usize, loses_reply: bool) {
         let Some(mut consumer) = self.consumers[at].take() else { return };
         let mut beat = Heartbeat { owned: Some(consumer.reading.clone()), ..consumer.beat.clone() };
-        if beat.epoch != JOIN_EPOCH && !consumer.missed_a_reply {
+        // librdkafka repeats a request that timed out as it was, where Java says everything again.
+        if beat.epoch != JOIN_EPOCH && (!consumer.missed_a_reply || self.random.bool()) {
             (beat.topics, beat.rebalance_timeout) = (None, None);
+            beat.owned.take_if(|_| consumer.missed_a_reply);
         }
         // A client that is yet to act on an assignment says nothing of what it has.
         beat.owned.take_if(|_| consumer.told.is_some());
@@ -86,10 +88,7 @@ impl World {
             self.drive();
         }
         match heard.and_then(|()| Ok(self.roster.reconcile(self.now, &beat)?)) {
-            // As in Kafka, a member that misses two replies in a row may be fenced.
-            Ok(_) if loses_reply && consumer.told.is_none() && !consumer.missed_a_reply => {
-                consumer.missed_a_reply = true
-            }
+            Ok(_) if loses_reply && consumer.told.is_none() => consumer.missed_a_reply = true,
             Ok(reply) => {
                 assert!(reply.epoch >= beat.epoch.max(1));
                 (consumer.beat.epoch, consumer.missed_a_reply) = (reply.epoch, false);

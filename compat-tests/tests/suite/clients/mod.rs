@@ -18,7 +18,9 @@ const PINNED: (&str, &str) = ("client.id", "orders-producer");
 
 /// A node that is merely starved of CPU must not be taken for dead: these tests count on no failover but their own.
 fn options() -> Options {
-    crate::support::options().hook("patient-peers").set("group.consumer.heartbeat.interval.ms", 500)
+    let options = crate::support::options().hook("patient-peers");
+    // Nor may librdkafka give up on a heartbeat, as it does after one interval.
+    options.set("group.consumer.heartbeat.interval.ms", 1500).set("group.consumer.quick.heartbeat.interval.ms", 1500)
 }
 
 fn three_nodes() -> Cluster {

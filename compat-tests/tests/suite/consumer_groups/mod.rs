@@ -12,14 +12,17 @@ mod transactions;
 use compat_tests::batch::{Batch, Record};
 use compat_tests::history::{Seen, Violation, assert_clean, check_handled};
 use compat_tests::load::Group;
-use compat_tests::{Broker, wait_for};
+use compat_tests::{Broker, Options, wait_for};
 use serde_json::Value;
-
-use crate::support::options;
 
 const TOPIC: &str = "events";
 const KEYS: [&str; 6] = ["a", "f", "k", "p", "u", "z"];
 const KIP_848: (&str, &str) = ("group.protocol", "consumer");
+
+/// librdkafka takes the interval for a heartbeat's timeout, which a machine full of tests must not run into.
+fn options() -> Options {
+    crate::support::options().set("group.consumer.quick.heartbeat.interval.ms", 1000)
+}
 
 /// A broker with [`TOPIC`], a dynamic topic of one range whose gates never open by a timeout.
 fn one_range() -> Broker {

@@ -9,7 +9,7 @@ use crate::support::{IDEMPOTENT, assert_stored};
 
 #[test]
 fn members_that_subscribe_by_a_pattern_share_a_topic_that_is_created_later() {
-    let broker = options().set("group.consumer.heartbeat.interval.ms", 200).start();
+    let broker = options().set("group.consumer.heartbeat.interval.ms", 1000).start();
     let group = Group::start(broker.address(), "late", 3, &["^ev.*"], &[KIP_848]);
     await_stable(&broker, "late", 3);
     broker.client().create_topic(TOPIC, 6, &[]);
