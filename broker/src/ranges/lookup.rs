@@ -1,8 +1,14 @@
 //! Finds the range that holds a point, without chasing a pointer per comparison.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::key::{common_prefix_len, leading_word};
+
+/// Fewer boundaries than this with the same word are compared whole.
+const MIN_NESTED: usize = 4;
+const MAX_DEPTH: usize = 4;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Lookup {
@@ -10,17 +16,38 @@ pub struct Lookup {
     boundaries: Vec<Bytes>,
     /// What all boundaries start with, such as `user:`. It would make every word below the same.
     prefix: Vec<u8>,
+    /// The different eight bytes that follow the prefix, and the boundaries that have each.
     words: Vec<u64>,
+    runs: Vec<Run>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+struct Run {
+    boundaries: Range<usize>,
+    /// For many with a longer prefix of their own, such as one tenant's.
+    nested: Option<Box<Lookup>>,
 }
 
 impl Lookup {
     pub fn new(boundaries: Vec<Bytes>) -> Self {
+        Self::at_depth(boundaries, 1)
+    }
+
+    fn at_depth(boundaries: Vec<Bytes>, depth: usize) -> Self {
         let prefix = match (boundaries.first(), boundaries.last()) {
             (Some(first), Some(last)) => first[..common_prefix_len(first, last)].to_vec(),
             _ => Vec::new(),
         };
-        let words = boundaries.iter().map(|boundary| leading_word(&boundary[prefix.len()..])).collect();
-        Self { boundaries, prefix, words }
+        let word_of = |boundary: &Bytes| leading_word(&boundary[prefix.len()..]);
+        let (mut words, mut runs, mut start) = (Vec::new(), Vec::new(), 0);
+        for run in boundaries.chunk_by(|left, right| word_of(left) == word_of(right)) {
+            let nests = run.len() >= MIN_NESTED && depth < MAX_DEPTH;
+            let nested = nests.then(|| Box::new(Self::at_depth(run.to_vec(), depth + 1)));
+            words.push(word_of(&run[0]));
+            runs.push(Run { boundaries: start..start + run.len(), nested });
+            start += run.len();
+        }
+        Self { boundaries, prefix, words, runs }
     }
 
     /// The position, in key order, of the range that holds `point`.
@@ -30,12 +57,14 @@ impl Lookup {
             return if point < self.prefix.as_slice() { 0 } else { self.boundaries.len() };
         };
         let word = leading_word(rest);
-        let below = self.words.partition_point(|boundary| *boundary < word);
-        if self.words.get(below) != Some(&word) {
-            return below;
-        }
-        let ties = self.words[below..].partition_point(|boundary| *boundary == word);
-        below + self.boundaries[below..below + ties].partition_point(|boundary| **boundary <= *point)
+        let at = self.words.partition_point(|boundary| *boundary < word);
+        let Some(Run { boundaries, nested }) = self.runs.get(at) else { return self.boundaries.len() };
+        let within = match nested {
+            _ if self.words[at] != word => 0,
+            Some(nested) => nested.find(point),
+            None => self.boundaries[boundaries.clone()].partition_point(|boundary| **boundary <= *point),
+        };
+        boundaries.start + within
     }
 }
 
@@ -50,9 +79,12 @@ mod tests {
             let prefix = &b"user:000000"[..random.usize(..12)];
             let mut point = |prefix: &[u8]| -> Bytes {
                 let tail = (0..random.usize(..12)).map(|_| [0, 0, b'u', 0xff][random.usize(..4)]);
-                prefix.iter().copied().chain(tail).collect()
+                let tail: Vec<u8> = tail.collect();
+                // Long runs, so that many boundaries share their first words.
+                let stretched = tail.iter().flat_map(|byte| std::iter::repeat_n(*byte, 1 + 4 * (seed as usize % 3)));
+                prefix.iter().copied().chain(stretched).collect()
             };
-            let mut boundaries: Vec<Bytes> = (0..seed % 40).map(|_| point(prefix)).collect();
+            let mut boundaries: Vec<Bytes> = (0..seed).map(|_| point(prefix)).collect();
             boundaries.sort();
             boundaries.dedup();
             let lookup = Lookup::new(boundaries.clone());
