@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::NodeId;
+use super::catalog::{LogId, NodeId};
 use super::messages::{PeerReply, PeerRequest};
 use super::peers::DEAD;
 use crate::broker::Broker;
@@ -73,7 +73,10 @@ pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
     let (standing, members, log) = (replica.standing(), replica.members(), replica.id());
     let mut ballots = BTreeMap::from([(broker.id, decide(&standing, None, broker.id, standing.last))]);
     // A rebuilding candidate's idea of the members may be as old as the log's first entry.
-    let members = if standing.rebuilding {
+    let members = if standing.rebuilding && log == LogId::METADATA {
+        // Nor does it know which of the hosts vote, so only all of them will do.
+        Members::default()
+    } else if standing.rebuilding {
         Members { voters: vec![hosts.iter().copied().chain(members.all_voters()).collect()], ..members }
     } else {
         members

@@ -130,7 +130,7 @@ impl Pass<'_> {
         let since = *watched.leaderless_since.get_or_insert(self.now);
         let hosts: Vec<NodeId> = match self.catalog.placement(replica.id()) {
             Some(placement) => placement.replicas.clone(),
-            None => replica.members().all_voters().into_iter().collect(),
+            None => self.metadata_hosts(replica, standing),
         };
         let (me, peers) = (self.broker.id, &self.broker.peers);
         let rank = hosts.iter().filter(|node| peers.is_live(**node)).take_while(|node| **node != me).count();
@@ -147,6 +147,17 @@ impl Pass<'_> {
                 }
             });
         }
+    }
+
+    /// The metadata log names its own members. One that is being rebuilt may have got no further than the entries by which
+    /// this node founded the cluster alone, so it has to ask every node that it knows of.
+    fn metadata_hosts(&self, replica: &Replica, standing: &Standing) -> Vec<NodeId> {
+        let mut hosts = replica.members().all_voters();
+        if standing.rebuilding {
+            let known = self.broker.config.peers.keys().copied().chain(self.broker.peers.connected_nodes());
+            hosts.extend(known.filter(|node| !self.catalog.removed.contains(node)));
+        }
+        hosts.into_iter().collect()
     }
 
     fn visit_leader(&mut self, replica: &Arc<Replica>, standing: &Standing, watched: &mut Watched) {

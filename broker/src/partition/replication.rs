@@ -99,6 +99,15 @@ impl Replica {
     /// `None` if the group has stopped. An append is queued by the first poll, which keeps a connection's in order.
     pub async fn answer(&self, request: RaftRequest) -> Option<RaftReply> {
         Some(match request {
+            RaftRequest::Append(mut append) if crate::hooks::is_on("founding-entry-only") => {
+                append.entries.retain(|(id, ..)| id.index == 0);
+                let has_it = !append.entries.is_empty();
+                let reply = self.raft.append_entries(Append { committed: None, ..append }.into()).await.ok()?;
+                if has_it {
+                    tracing::warn!("test hook: this log stops at its founding entry");
+                }
+                matches!(reply, AppendEntriesResponse::Conflict).then_some(RaftReply::Conflict)?
+            }
             RaftRequest::Append(append) => {
                 let end = append.entries.last().map(|(id, ..)| *id).or(append.previous);
                 let is_level = append.committed.is_some_and(|id| id.term == append.vote.term && Some(id) <= end);

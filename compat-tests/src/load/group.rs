@@ -55,7 +55,7 @@ impl ConsumerContext for Member {
         // What a test that finds records handled twice needs to know. Shown only if it fails.
         if let Some(error) = result.err().filter(|error| error.rdkafka_error_code() != Some(RDKafkaErrorCode::NoOffset))
         {
-            eprintln!("a commit of {offsets:?} failed: {error}");
+            eprintln!("a commit on {} partitions failed: {error}", offsets.count());
         }
     }
 

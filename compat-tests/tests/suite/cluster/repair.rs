@@ -120,3 +120,23 @@ fn a_replica_behind_the_retention_boundary_gets_all_that_is_kept_and_the_produce
     assert_eq!(produce(cluster.node(1), TOPIC, 0, &expired), 1);
     assert_eq!(offset_at(cluster.node(1), TOPIC, 0, LATEST), 32);
 }
+
+#[test]
+fn a_wiped_founder_does_not_take_its_first_entry_for_the_cluster() {
+    let mut cluster = Cluster::start(3, &crate::support::options());
+    cluster.nodes[1].client().create_topic("kept", 1, &[]);
+    let founder = cluster.node(1);
+    founder.kill();
+    fs::remove_dir_all(founder.data_dir()).unwrap();
+    founder.set_hooks(&["founding-entry-only"]);
+    founder.launch();
+    wait_until("the founding entry", || founder.log().contains("stops at its founding entry"));
+    // By that entry it is the only voter, and now it hears of no leader.
+    cluster.nodes[1..].iter_mut().for_each(Broker::kill);
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    cluster.node(1).kill();
+    cluster.node(1).set_hooks(&[]);
+    cluster.nodes.iter_mut().for_each(Broker::launch);
+    cluster.nodes.iter_mut().for_each(Broker::wait_until_ready);
+    assert_eq!(cluster.nodes.iter().map(|node| node.client().partition_count("kept")).collect::<Vec<_>>(), [1; 3]);
+}
