@@ -3,7 +3,7 @@
 //! A transaction writes its number under the same keys to a dynamic and a static topic, and commits it as an offset.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -14,20 +14,23 @@ use rdkafka::producer::{BaseRecord, DefaultProducerContext, Producer, ThreadedPr
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
 use super::background::Background;
+use super::stage::note;
 use super::verdict::Finding;
 use crate::history::Seen;
-use crate::{PATIENCE, wait_until};
+use crate::wait_until;
 
 pub const TOPICS: [&str; 2] = ["dynamic-ledger", "static-ledger"];
 const LETTERS: [char; 5] = ['a', 'f', 'l', 'r', 'x'];
 const REST: Duration = Duration::from_millis(100);
+/// After a few of these the producer is replaced, as an application would restart it.
+const CALL_LIMIT: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     Committed,
     /// It was never asked to commit.
     Aborted,
-    /// The commit failed, but may have been carried out.
+    /// The commit failed or was given up on, but may have been carried out.
     InDoubt,
 }
 
@@ -49,23 +52,21 @@ impl Transactor {
         config.set("transactional.id", name).set("transaction.timeout.ms", timeout_ms.to_string());
         config.set("reconnect.backoff.max.ms", "500").set("topic.metadata.refresh.interval.ms", "2000");
         let consumer: BaseConsumer = ClientConfig::new().set("group.id", name).create().expect("a consumer");
-        let group = consumer.group_metadata().expect("a group");
+        let group = Arc::new(consumer.group_metadata().expect("a group"));
         let (fates, mut rng) = (Arc::<Mutex<Vec<Fate>>>::default(), Rng::with_seed(timeout_ms.into()));
         let (shared, settings) = (fates.clone(), config.clone());
         let thread = Background::start(None, move |slot: &mut Option<Client>| {
             let Some(client) = slot.take().or_else(|| initialised(&settings)) else { return REST };
             let (number, choice) = (shared.lock().unwrap().len(), rng.u8(..12));
-            let (fate, ended) = match write(&client, name, number, &group) {
-                // Left open, for the next instance to abort.
-                _ if choice == 0 => (Fate::Aborted, false),
-                Ok(()) if choice > 3 => match persist(|| client.commit_transaction(PATIENCE)) {
-                    Ok(()) => (Fate::Committed, true),
-                    Err(_) => (Fate::InDoubt, persist(|| client.abort_transaction(PATIENCE)).is_ok()),
-                },
-                _ => (Fate::Aborted, persist(|| client.abort_transaction(PATIENCE)).is_ok()),
-            };
+            let ((done, outcome), group) = (mpsc::channel(), group.clone());
+            // After a lost connection librdkafka can wait for ever in `send_offsets_to_transaction`, whatever its timeout.
+            thread::spawn(move || {
+                let (fate, has_ended) = transact(&client, name, number, choice, &group);
+                let _ = done.send((fate, has_ended.then_some(client)));
+            });
+            let (fate, client) = outcome.recv_timeout(4 * CALL_LIMIT).unwrap_or((Fate::InDoubt, None));
             shared.lock().unwrap().push(fate);
-            *slot = ended.then_some(client);
+            *slot = client;
             REST
         });
         Transactor { name, fates, thread, config }
@@ -88,13 +89,30 @@ impl Transactor {
 
 fn initialised(config: &ClientConfig) -> Option<Client> {
     let client: Client = config.create().expect("a producer");
-    client.init_transactions(Duration::from_secs(10)).ok().map(|()| client)
+    client.init_transactions(CALL_LIMIT).ok().map(|()| client)
+}
+
+/// Also tells whether the client can go on to the next.
+fn transact(client: &Client, name: &str, number: usize, choice: u8, group: &ConsumerGroupMetadata) -> (Fate, bool) {
+    let abort = || persist(|| client.abort_transaction(CALL_LIMIT)).is_ok();
+    match write(client, name, number, group) {
+        // Left open, for the next instance to abort.
+        _ if choice == 0 => (Fate::Aborted, false),
+        Ok(()) if choice > 3 => match persist(|| client.commit_transaction(CALL_LIMIT)) {
+            Ok(()) => (Fate::Committed, true),
+            Err(_) => (Fate::InDoubt, abort()),
+        },
+        _ => (Fate::Aborted, abort()),
+    }
 }
 
 fn persist(call: impl Fn() -> KafkaResult<()>) -> KafkaResult<()> {
     let is_final =
         |result: &KafkaResult<()>| !matches!(result, Err(KafkaError::Transaction(error)) if error.is_retriable());
-    (0..3).map(|_| call()).find(is_final).unwrap_or(Err(KafkaError::Canceled))
+    (0..3)
+        .map(|_| call().inspect_err(|error| note(&format!("a transaction: {error}"))))
+        .find(is_final)
+        .unwrap_or(Err(KafkaError::Canceled))
 }
 
 fn write(client: &Client, name: &str, number: usize, group: &ConsumerGroupMetadata) -> KafkaResult<()> {
@@ -109,7 +127,7 @@ fn write(client: &Client, name: &str, number: usize, group: &ConsumerGroupMetada
     }
     let mut offsets = TopicPartitionList::new();
     offsets.add_partition_offset(TOPICS[1], 0, Offset::Offset(number as i64))?;
-    persist(|| client.send_offsets_to_transaction(&offsets, group, PATIENCE))
+    persist(|| client.send_offsets_to_transaction(&offsets, group, CALL_LIMIT))
 }
 
 /// What one producer was told of its transactions.

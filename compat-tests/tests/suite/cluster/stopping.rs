@@ -1,6 +1,7 @@
 //! Nodes that are told to stop.
 
 use compat_tests::batch::Batch;
+use compat_tests::history::{Violation, assert_clean, check_stored};
 use compat_tests::load::Writer;
 use compat_tests::requests::*;
 use kafka_protocol::ResponseError::NotLeaderOrFollower;
@@ -46,7 +47,13 @@ fn a_rolling_restart_fails_no_delivery_and_stores_nothing_twice() {
         await_writes();
     }
     for (topic, writers) in writers {
-        assert_stored(cluster.node(1), topic, &Writer::finish(writers));
+        let written = Writer::finish(writers);
+        assert_eq!(written.failed.first(), None);
+        let mut violations = check_stored(&written, &cluster.node(1).stored(topic));
+        // As on Kafka, a batch that was queued for the old leader can be overtaken, unless its producer is idempotent.
+        violations
+            .retain(|each| !matches!(each, Violation::OutOfOrder { seen, .. } if seen.id.key.ends_with("/plain")));
+        assert_clean(topic, &violations);
     }
 }
 
