@@ -97,7 +97,14 @@ pub async fn stand(broker: &Broker, replica: &Replica, hosts: &[NodeId]) {
     };
     if tokio::time::timeout(*DEAD, counted).await == Ok(Some(())) && replica.standing().vote == standing.vote {
         replica.campaign().await;
-        replica.await_election(standing.vote.term, WINNER_GRACE).await;
+        replica.await_election(standing.vote.term, ELECTION_GRACE).await;
+        // No longer than the others wait. After a split vote the replicas must stand in turn, and not all at once again.
+        let is_open = |now: Standing| {
+            now.applied.is_none_or(|id| id.term <= standing.vote.term) && awaits_outcome(&now, true, Instant::now())
+        };
+        while is_open(replica.standing()) {
+            replica.await_election(standing.vote.term, ELECTION_GRACE / 10).await;
+        }
     }
 }
 
