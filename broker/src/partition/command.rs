@@ -90,6 +90,8 @@ pub enum Note {
     Trim(Offset),
     Routed {
         at_ms: i64,
+        /// Of the transaction, or 0.
+        serial: u64,
         receipts: Vec<(Stamp, Receipt)>,
     },
     Cut {

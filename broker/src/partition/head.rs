@@ -87,19 +87,28 @@ impl Head {
             Command::Append(None) if self.transactions.open_since(batches[0].producer_id()).is_some() => {
                 out_of_turn("the producer has a transaction open, and the batch is not part of it")
             }
-            Command::Append(_) => match self.producers.check(&batches[0]) {
+            Command::Append(permit) => match self.producers.check(&batches[0]) {
                 Ok(None) => Decision { note: Bytes::new(), batches, outcome: Outcome::Appended(self.next_offset) },
+                Ok(Some(original))
+                    if permit.is_some_and(|permit| {
+                        self.transactions.open_since(permit.producer).is_none_or(|first| original < first)
+                    }) =>
+                {
+                    Decision::unchanged(Outcome::Refused(intake::reused_sequence()))
+                }
                 Ok(Some(original)) => Decision::unchanged(Outcome::Appended(original)),
                 Err(error) => Decision::unchanged(Outcome::Refused(error)),
             },
             Command::Route { generation, .. } | Command::Survey { generation, .. } if generation != self.generation => {
                 Decision::unchanged(Outcome::Moved)
             }
-            Command::Route { space, parts, .. } => {
-                let admission = Admission { streams: &self.streams, space, partition, next_offset: self.next_offset };
+            Command::Route { space, parts, permit, .. } => {
+                let serial = permit.map_or(0, |permit| permit.serial);
+                let admission =
+                    Admission { streams: &self.streams, serial, space, partition, next_offset: self.next_offset };
                 match admission.decide(batches, &parts) {
                     Ok(admitted) => Decision {
-                        note: encode(&Note::Routed { at_ms: now_ms, receipts: admitted.receipts }),
+                        note: encode(&Note::Routed { at_ms: now_ms, serial, receipts: admitted.receipts }),
                         batches: admitted.batches,
                         outcome: Outcome::Routed(admitted.outcomes),
                     },
@@ -159,9 +168,11 @@ impl Head {
                 self.log_start = self.log_start.max(offset);
                 self.transactions.forget_aborted_before(self.log_start);
             }
-            Some(Note::Routed { at_ms, receipts }) => {
+            Some(Note::Routed { at_ms, serial, receipts }) => {
                 for (stamp, receipt) in receipts {
-                    self.streams.entry(stamp.stream).record(&stamp, receipt, at_ms);
+                    let stream = self.streams.entry(stamp.stream);
+                    stream.record(&stamp, receipt, at_ms);
+                    stream.serial = serial;
                 }
             }
             Some(Note::Cut { generation }) => self.change(generation),

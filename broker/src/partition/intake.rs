@@ -120,3 +120,12 @@ pub fn refusal(error: BatchError) -> ApiError {
     };
     ApiError::new(code, error)
 }
+
+/// After an abort, librdkafka numbers new batches like those that it never saw acknowledged, though they may be stored.
+/// Taken for retries, they would be missing from their transaction. This error makes it abort and take a new epoch.
+pub fn reused_sequence() -> ApiError {
+    ApiError::new(
+        ResponseError::OutOfOrderSequenceNumber,
+        "the batch has the sequence of one in an earlier transaction",
+    )
+}

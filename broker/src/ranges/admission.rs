@@ -18,6 +18,8 @@ pub enum PartOutcome {
     Duplicate(Option<Offset>),
     Fenced,
     Miscounted,
+    /// An earlier transaction has used its sequence numbers.
+    Reused,
 }
 
 #[derive(Default)]
@@ -30,6 +32,8 @@ pub struct Admitted {
 
 pub struct Admission<'a> {
     pub streams: &'a Streams,
+    /// Of the write's transaction, or 0.
+    pub serial: u64,
     pub space: Space,
     pub partition: i32,
     pub next_offset: Offset,
@@ -56,6 +60,7 @@ impl Admission<'_> {
                 let stream = touched.entry(stamp.stream).or_insert_with(known);
                 let everything = || vec![KeyRange::default()];
                 let (except, refusal) = match stream.judge(&stamp) {
+                    _ if stream.is_reused_by(&stamp, self.serial) => (everything(), Some(PartOutcome::Reused)),
                     Verdict::Store { except } => (except, None),
                     Verdict::Duplicate => (everything(), Some(PartOutcome::Duplicate(stream.base_offset(&stamp)))),
                     Verdict::Fenced => (everything(), Some(PartOutcome::Fenced)),
@@ -67,6 +72,7 @@ impl Admission<'_> {
                     let receipt =
                         Receipt { first: stamp.first, end: stamp.end, records, partition: self.partition, offset };
                     stream.record(&stamp, receipt, 0);
+                    stream.serial = self.serial;
                     admitted.receipts.push((stamp, receipt));
                 }
                 admitted

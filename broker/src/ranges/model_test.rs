@@ -71,7 +71,7 @@ impl Model {
             }
             let partition = self.map.active()[owner].partition;
             let (streams, next_offset) = self.ranges.entry(partition).or_default();
-            let admission = Admission { streams, space: Space::Raw, partition, next_offset: *next_offset };
+            let admission = Admission { serial: 0, streams, space: Space::Raw, partition, next_offset: *next_offset };
             let admitted = admission.decide(write.batches, &write.parts).unwrap();
             assert!(
                 admitted

@@ -291,6 +291,7 @@ impl Rounds {
             PartOutcome::Stored(_) => {}
             PartOutcome::Duplicate(offset) => item.base_offset = item.base_offset.or(offset),
             PartOutcome::Fenced => *slot = Err(ResponseError::InvalidProducerEpoch.into()),
+            PartOutcome::Reused => *slot = Err(intake::reused_sequence()),
             PartOutcome::Miscounted => {
                 self.sequencer.distrust();
                 *slot = Err(ApiError::timed_out("the producer's sequence has wrapped; send the batch again"));

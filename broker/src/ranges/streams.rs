@@ -58,6 +58,8 @@ pub struct Stream {
     complete: Position,
     receipts: Vec<Receipt>,
     written_ms: i64,
+    /// Of the transaction that wrote last, or 0.
+    pub serial: u64,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -75,6 +77,16 @@ pub enum Verdict {
 impl Stream {
     pub fn complete(&self) -> Position {
         self.complete
+    }
+
+    /// The position below which some record is stored.
+    fn furthest(&self) -> Position {
+        self.ahead.iter().map(|(_, next)| *next).fold(self.next, Position::max)
+    }
+
+    /// Whether a batch of transaction `serial` has positions that an earlier one used, so that it is no retry.
+    pub fn is_reused_by(&self, stamp: &Stamp, serial: u64) -> bool {
+        stamp.epoch == self.epoch && serial > self.serial && stamp.first < self.furthest()
     }
 
     pub fn judge(&self, stamp: &Stamp) -> Verdict {
@@ -186,6 +198,10 @@ impl Streams {
             if theirs.epoch > ours.epoch {
                 *ours = Stream { epoch: theirs.epoch, ..Stream::default() };
             }
+            // An earlier transaction's batch that was never completed must not pass for the later one's.
+            let complete = ours.complete.max(theirs.complete);
+            let unfinished = [&*ours, theirs].into_iter().filter(|each| each.furthest() > complete);
+            ours.serial = unfinished.map(|each| each.serial).min().unwrap_or(ours.serial.max(theirs.serial));
             for (keys, next) in theirs.ahead.iter().chain([&(had.clone(), theirs.next)]) {
                 match keys.intersection(range) {
                     Some(keys) if keys == *range => ours.next = ours.next.max(*next),

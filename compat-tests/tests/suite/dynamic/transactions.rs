@@ -4,7 +4,7 @@ use compat_tests::batch::{Batch, Record};
 use compat_tests::requests::*;
 use compat_tests::transactor::{BUMPING_END, ENLISTING_PRODUCE, Transactor};
 use compat_tests::{Broker, wait_until};
-use kafka_protocol::ResponseError::InvalidTxnState;
+use kafka_protocol::ResponseError::{InvalidTxnState, OutOfOrderSequenceNumber};
 
 use crate::support::options;
 
@@ -96,4 +96,23 @@ fn a_decision_is_carried_out_after_a_crash() {
     wait_until("the markers", || committed(&broker) == closed(["a", "z"]));
     transactor.client = broker.client();
     assert_eq!((transactor.end(BUMPING_END, true), transactor.producer.epoch), (None, 1));
+}
+
+#[test]
+fn a_batch_with_the_sequence_of_an_aborted_one_is_refused_and_not_dropped_as_a_retry() {
+    for (mode, splits) in [("static", false), ("dynamic", false), ("dynamic", true)] {
+        let broker = options().start();
+        broker.client().create_topic(TOPIC, 1, &[("partitioning.mode", mode)]);
+        let mut transactor = Transactor::start(&mut broker.client(), "renumbering", 600_000);
+        assert_eq!(transactor.add_partition(3, TOPIC, 0), None);
+        assert_eq!((transactor.write(PRODUCE, TOPIC, 0, 0, &["z1"]), transactor.end(3, false)), (None, None));
+        if splits {
+            broker.split(TOPIC, "m");
+        }
+        assert_eq!(transactor.add_partition(3, TOPIC, 0), None);
+        assert_eq!(transactor.write(PRODUCE, TOPIC, 0, 0, &["z2"]), Some(OutOfOrderSequenceNumber), "{mode}");
+        assert_eq!([1, 1].map(|sequence| transactor.write(PRODUCE, TOPIC, 0, sequence, &["z3"])), [None; 2]);
+        assert_eq!(transactor.end(3, true), None);
+        assert_eq!(committed(&broker).into_iter().map(|(values, _)| values).collect::<String>(), "z3");
+    }
 }
