@@ -115,7 +115,7 @@ pub async fn heard_by_ancestors(broker: &Arc<Broker>, topic: &Topic, log: LogId,
     // An older map may not know of this use of the partition, nor of its parents.
     map.slot(log.partition).filter(|slot| slot.changed == generation)?;
     let mut asked = Vec::new();
-    for (partition, cut) in ancestors(map, log.partition) {
+    for Parent { partition, offset: cut } in map.ancestors(log.partition) {
         let placement = topic.partitions.get(partition as usize)?;
         asked.extend(placement.hosts().map(|node| async move {
             match ask(broker, node, topic.log(partition), Question::Heard { descendant: log.partition, cut }).await? {
@@ -130,19 +130,6 @@ pub async fn heard_by_ancestors(broker: &Arc<Broker>, topic: &Topic, log: LogId,
         }));
     }
     join_all(asked).await.into_iter().try_fold(Offset::MAX, |lowest, heard| Some(lowest.min(heard?)))
-}
-
-/// The inverse of [`descendants`].
-fn ancestors(map: &RangeMap, descendant: i32) -> BTreeMap<i32, Offset> {
-    let (mut found, mut unvisited) = (BTreeMap::new(), vec![descendant]);
-    while let Some(next) = unvisited.pop() {
-        for parent in map.slot(next).iter().flat_map(|slot| &slot.parents) {
-            unvisited.extend((!found.contains_key(&parent.partition)).then_some(parent.partition));
-            let cut = found.entry(parent.partition).or_insert(parent.offset);
-            *cut = parent.offset.max(*cut);
-        }
-    }
-    found
 }
 
 /// The partitions that have `ancestor` among their ancestors, each with the highest offset that a link to it names.
@@ -184,7 +171,7 @@ mod tests {
                 let all = 0..map.slots().len() as i32;
                 map.free(random.i32(all.clone()));
                 let up = all.clone().flat_map(|child| {
-                    ancestors(&map, child).into_iter().map(move |(parent, cut)| ((parent, child), cut))
+                    map.ancestors(child).into_iter().map(move |parent| ((parent.partition, child), parent.offset))
                 });
                 let down = all.flat_map(|parent| {
                     descendants(&map, parent).into_iter().map(move |(child, cut)| ((parent, child), cut))

@@ -144,7 +144,6 @@ impl RangeMap {
     }
 
     /// Parents, their parents and so on, each with the highest offset that any link names.
-    #[cfg(test)]
     pub fn ancestors(&self, partition: i32) -> Vec<Parent> {
         let mut found = BTreeMap::new();
         let mut unvisited = vec![partition];
