@@ -75,6 +75,7 @@ pub enum AdminRequest {
         name: String,
     },
     ResetGroup(reset::Reset),
+    CloneTopic(crate::clones::CloneSpec),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -142,6 +143,11 @@ async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminR
             return broker.control(ControlRequest::DeleteTopic(topic)).await.map(|_| AdminReply::Done);
         }
         AdminRequest::DescribeTopic { name } => (name, None),
+        AdminRequest::CloneTopic(spec) => {
+            let name = spec.name.clone();
+            crate::clones::create(broker, spec).await?;
+            (name, None)
+        }
         AdminRequest::CreateTopic { name, partitions, replicas, settings } => {
             let spec = TopicSpec {
                 name: name.clone(),

@@ -14,6 +14,7 @@ use futures_util::future::Either;
 use kafka_protocol::ResponseError;
 use tokio::sync::watch;
 
+use crate::access::Access;
 use crate::cluster::catalog::{Catalog, LogId, NodeId};
 use crate::cluster::controller::{ControlReply, ControlRequest, Controller};
 use crate::cluster::leaders::Leaders;
@@ -24,9 +25,13 @@ use crate::cluster::{peer_server, rows};
 use crate::data_dir::DataDir;
 use crate::error::ApiError;
 use crate::groups::Groups;
+use crate::metrics::Metrics;
+use crate::net::census::Connections;
+use crate::net::pool::Pool;
 use crate::partition::{Command, Outcome, TableChanges, WriteError};
 use crate::ranges::pinning::UnpinnedProducers;
 use crate::scaling::scheduler::Scheduler;
+use crate::security::Security;
 
 /// How long a request waits for the cluster to have a controller, and then for the controller's answer.
 const CONTROLLER_WAIT: Duration = Duration::from_secs(10);
@@ -43,6 +48,13 @@ pub struct Broker {
     pub groups: Groups,
     pub scheduler: Scheduler,
     pub unpinned: UnpinnedProducers,
+    pub security: Security,
+    pub access: Access,
+    pub metrics: Metrics,
+    pub connections: Connections,
+    pub request_memory: Arc<Pool>,
+    /// Whether the node has started and takes clients.
+    pub is_ready: AtomicBool,
     /// Set when client connections are to take no more requests. Each holds a receiver for as long as it is open.
     pub closing: watch::Sender<bool>,
     /// Bytes a second written to the logs that this node leads.
@@ -58,6 +70,12 @@ impl Broker {
         Self {
             id: config.node_id,
             peers: Arc::new(Peers::new(&config, leaders.clone())),
+            security: Security::default(),
+            access: Access::default(),
+            metrics: Metrics::default(),
+            connections: Connections::new(&config),
+            request_memory: Pool::new(config.request_memory_bytes.max(2 * config.max_request_bytes)),
+            is_ready: AtomicBool::new(false),
             config,
             data,
             leaders,

@@ -61,6 +61,7 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
     greet(&broker, &clients, &address)?;
 
     let mut tasks = JoinSet::new();
+    tasks.spawn(crate::http::start(broker.clone()).await?);
     if let Some(peers) = peers {
         tasks.spawn(accept(broker.clone(), peers, peer_server::serve));
     }
@@ -108,7 +109,9 @@ async fn start_and_serve(
     tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;
-    tasks.spawn(accept(broker.clone(), clients, connection::serve));
+    let serve = |broker, socket| connection::serve(broker, Arc::new(crate::security::Listener {}), socket);
+    tasks.spawn(accept(broker.clone(), clients, serve));
+    broker.is_ready.store(true, std::sync::atomic::Ordering::Relaxed);
     tracing::info!("node {} is ready", broker.id);
 
     let (mut catalogs, mut removed) = (broker.watch_catalog(), broker.peers.removed.subscribe());
@@ -178,6 +181,9 @@ where
                 let served = serve(broker.clone(), socket);
                 connections.spawn(async move {
                     match served.await {
+                        Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                            tracing::info!("closed the connection from {from}: {error}")
+                        }
                         Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                             tracing::warn!("closed the connection from {from}: {error}")
                         }

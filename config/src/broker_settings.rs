@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use crate::address::HostPort;
 use crate::broker::{BrokerConfig, ClientIdPattern};
-use crate::codec::{Codec, Flag, INT_MAX, Millis, Optional, Whole, list_items};
+use crate::codec::{Choice, Codec, Flag, INT_MAX, Millis, Optional, Whole, list_items};
 use crate::setting::{Setting, ValueType, field};
 use crate::topic_settings::{PARTITION_COUNT, REPLICA_COUNT};
 
@@ -67,6 +67,24 @@ pub(crate) static SETTINGS: &[Setting<Target>] = &[
         "The most memory that compaction uses to remember keys. With less it takes more passes."),
     field!("socket.request.max.bytes", max_request_bytes, Whole(1024, INT_MAX),
         "The largest request. A larger one closes its connection."),
+    field!("queued.max.request.bytes", request_memory_bytes, Whole(1 << 20, i64::MAX),
+        "The memory for all requests and replies under way. At the limit, clients that stall are disconnected."),
+    field!("max.connections", max_connections, Whole(1, INT_MAX),
+        "The most client connections to this node."),
+    field!("max.connections.per.ip", max_connections_per_ip, Whole(1, INT_MAX),
+        "The most of them from one address."),
+    field!("connections.max.idle.ms", connection_idle_limit, Millis(Whole(1, i64::MAX)),
+        "A connection that has neither sent a request nor taken its reply for this long is closed."),
+    field!("disk.reserve.bytes", disk_reserve_bytes, Whole(0, i64::MAX),
+        "Records are refused while the disk has less room than this, which is kept for metadata and offsets."),
+    field!("authorizer.enable", authorizer, Flag,
+        "Whether ACLs are enforced. Without it, whoever is let in may do anything."),
+    field!("super.users", super_users, Principals,
+        "Principals that need no ACL, as `User:alice;User:bob`."),
+    field!("allow.everyone.if.no.acl.found", allow_everyone_if_no_acl, Flag,
+        "Whether a resource that no ACL names is open to all."),
+    field!("logging.format", json_logs, Choice(&[("text", false), ("json", true)]),
+        "`json` writes the log as one JSON object a line."),
     field!("log.retention.check.interval.ms", retention_check_interval, Millis(Whole(1, INT_MAX)),
         "How often partitions are held against their retention limits."),
     field!("move.bytes.per.second", move_bytes_per_second, Whole(1, i64::MAX),
@@ -171,6 +189,21 @@ impl Codec<BTreeMap<i32, HostPort>> for Peers {
 
     fn show(&self, peers: &BTreeMap<i32, HostPort>) -> String {
         peers.iter().map(|(id, address)| format!("{id}@{address}")).collect::<Vec<_>>().join(",")
+    }
+}
+
+struct Principals;
+
+impl Codec<Vec<String>> for Principals {
+    fn wanted(&self) -> String {
+        "a list of principals between semicolons, such as User:alice;User:bob".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<Vec<String>> {
+        let items = text.split(';').map(str::trim).filter(|item| !item.is_empty());
+        items.map(|item| item.strip_prefix("User:").map(|_| item.to_owned())).collect()
+    }
+    fn show(&self, principals: &Vec<String>) -> String {
+        principals.join(";")
     }
 }
 

@@ -54,7 +54,9 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
             cx,
             waiter: &waiter,
             isolation: Isolation::of_level(request.isolation_level),
-            room: (request.max_bytes.max(0) as usize).min(MAX_REPLY_BYTES),
+            room: (request.max_bytes.max(0) as usize)
+                .min(MAX_REPLY_BYTES)
+                .min(cx.broker.request_memory.room_for_reply()),
             bytes: 0,
             failed: false,
             is_first: std::mem::take(&mut is_first),

@@ -11,6 +11,7 @@ mod metadata;
 mod offset_for_leader_epoch;
 mod partitions;
 mod produce;
+pub mod security;
 mod transactions;
 
 use std::collections::BTreeSet;
@@ -97,7 +98,7 @@ static SERVED: &[Served] = &[
 ];
 
 fn all_served() -> impl Iterator<Item = &'static Served> {
-    [SERVED, groups::SERVED, transactions::SERVED, admin::SERVED].into_iter().flatten()
+    [SERVED, groups::SERVED, transactions::SERVED, admin::SERVED, security::SERVED].into_iter().flatten()
 }
 
 pub fn bad_request(cause: impl ToString) -> io::Error {

@@ -45,11 +45,17 @@ struct Terms {
     acks: i16,
     deadline: Instant,
     writer: Option<Writer>,
+    inflation: intake::Inflation,
 }
 
 pub fn start(cx: RequestContext, request: ProduceRequest) -> Pending {
     let deadline = Instant::now() + millis(request.timeout_ms).clamp(MIN_TIMEOUT, MAX_TIMEOUT);
-    let terms = Terms { acks: request.acks, deadline, writer: writer_of(&cx, &request) };
+    let terms = Terms {
+        acks: request.acks,
+        deadline,
+        writer: writer_of(&cx, &request),
+        inflation: intake::Inflation::default(),
+    };
     if terms.writer.is_none() {
         return write(cx, request, terms);
     }
@@ -175,7 +181,7 @@ fn append(
     let proposals = batches.iter().map(|(partition, records)| {
         let log = topic.log(*partition);
         let replica = broker.replicas.get(log).ok_or_else(|| partitions::absence(broker, log))?;
-        let batch = intake::check(&topic.config, records.clone(), now)?;
+        let batch = terms.inflation.count(|| intake::check(&topic.config, records.clone(), now))?;
         Ok((batch.append_time(), replica.propose(Command::Append(permit), vec![batch])))
     });
     let proposals: Vec<Result<_, ApiError>> = proposals.collect();
@@ -206,11 +212,11 @@ async fn route_once_converted(
     broker: &Arc<Broker>,
     topic: Uuid,
     sent: (i32, Bytes),
-    Terms { deadline, writer, .. }: Terms,
+    Terms { deadline, writer, inflation, .. }: Terms,
 ) -> Option<Result<Stored, ApiError>> {
     let is_converted = |catalog: &Arc<Catalog>| catalog.topic_by_id(topic).is_none_or(|topic| topic.ranges.is_some());
     timeout_at(deadline, broker.watch_catalog().wait_for(is_converted)).await.ok()?.ok()?;
-    Router::start(broker.clone(), topic).submit(vec![sent], deadline, writer).await.ok()?.pop()
+    Router::start(broker.clone(), topic).submit(vec![sent], deadline, writer, inflation).await.ok()?.pop()
 }
 
 fn route(
@@ -218,12 +224,12 @@ fn route(
     catalog: &Catalog,
     topic: &Topic,
     batches: Vec<(i32, Bytes)>,
-    Terms { deadline, writer, .. }: Terms,
+    Terms { deadline, writer, inflation, .. }: Terms,
     overlaps: &mut bool,
 ) -> BoxFuture<'static, Routed> {
     let mut routers = cx.connection.routers.lock();
     if let Some(router) = routers.get(&topic.id).filter(|_| *overlaps) {
-        return router.submit(batches, deadline, writer).map(Result::unwrap_or_default).boxed();
+        return router.submit(batches, deadline, writer, inflation).map(Result::unwrap_or_default).boxed();
     }
     routers.retain(|id, _| catalog.topic_by_id(*id).is_some());
     if !cx.is_pinned() {
@@ -231,11 +237,11 @@ fn route(
     }
     let router = routers.entry(topic.id).or_insert_with(|| Router::start(cx.broker.clone(), topic.id)).clone();
     if !topic.ranges.as_ref().is_some_and(|map| map.origin.converted) {
-        return router.submit(batches, deadline, writer).map(Result::unwrap_or_default).boxed();
+        return router.submit(batches, deadline, writer, inflation).map(Result::unwrap_or_default).boxed();
     }
     // Writes from before the conversion may still be on their way, so the first routed request waits for its turn.
     *overlaps = false;
-    async move { router.submit(batches, deadline, writer).await.unwrap_or_default() }.boxed()
+    async move { router.submit(batches, deadline, writer, inflation).await.unwrap_or_default() }.boxed()
 }
 
 fn answer(partition: i32, result: Result<Stored, ApiError>) -> PartitionProduceResponse {

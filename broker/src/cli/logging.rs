@@ -6,7 +6,7 @@ use anyhow::Context;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 
-pub fn start() -> anyhow::Result<()> {
+pub fn start(_json: bool) -> anyhow::Result<()> {
     let filter = filter(&std::env::var_os("ANABRANCH_LOG").unwrap_or_default().to_string_lossy())?;
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     // Module names only help someone who is debugging.

@@ -1,6 +1,8 @@
 //! The command line: it runs a broker, checks a config file, or asks a running broker for something.
 
+mod acl;
 mod client;
+mod clone;
 mod cluster;
 mod config;
 mod dev;
@@ -10,6 +12,7 @@ mod output;
 mod serve;
 mod topic;
 mod topic_view;
+mod user;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -42,6 +45,10 @@ enum Command {
     /// Inspect a cluster, plan changes to it, remove a node, or run one locally
     #[command(subcommand)]
     Cluster(cluster::ClusterCommand),
+    /// Manage the users who may log in
+    User(user::UserArgs),
+    /// Manage what users may do
+    Acl(acl::AclArgs),
 }
 
 pub fn main() -> ExitCode {
@@ -52,6 +59,8 @@ pub fn main() -> ExitCode {
         Command::Topic(args) => topic::run(args),
         Command::Group(args) => group::run(args),
         Command::Cluster(command) => cluster::run(command),
+        Command::User(args) => user::run(args),
+        Command::Acl(args) => acl::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -39,13 +39,11 @@ pub struct ServeArgs {
 
 pub fn run(args: ServeArgs) -> anyhow::Result<()> {
     let config = args.into_config()?;
-    logging::start()?;
+    logging::start(config.json_logs)?;
     if let Some(warning) = config.warning() {
         tracing::warn!("{warning}");
     }
-    if let Some(address) = &config.http_listen {
-        tracing::warn!("there is no HTTP listener yet, so nothing listens on {address}");
-    }
+
     crate::server::run(config)
 }
 

@@ -46,6 +46,8 @@ enum TopicCommand {
         #[arg(value_name = "PARTITION")]
         second: i32,
     },
+    /// Make a new topic from key ranges of others, without copying a record
+    Clone(super::clone::CloneArgs),
     /// Turn a static topic into a dynamic one, while its clients run
     Convert {
         name: String,
@@ -75,6 +77,7 @@ struct CreateArgs {
 pub fn run(TopicArgs { command, client }: TopicArgs) -> anyhow::Result<()> {
     let (request, done) = match command {
         TopicCommand::List => return list(&client),
+        TopicCommand::Clone(args) => return super::clone::run(args, &client),
         TopicCommand::Delete { name } => return delete(&client, name),
         TopicCommand::Describe { name } => (AdminRequest::DescribeTopic { name }, None),
         TopicCommand::Create(args) => (args.into_request()?, Some("Created")),

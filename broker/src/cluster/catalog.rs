@@ -8,8 +8,10 @@ use anabranch_config::{HostPort, Overrides, TopicConfig};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::access::{Acl, Quota, QuotaEntity};
 use crate::ranges::change::Change;
 use crate::ranges::lineage::RangeMap;
+use crate::security::{Endpoints, User};
 
 pub type NodeId = i32;
 
@@ -171,6 +173,9 @@ impl Topic {
     }
 }
 
+/// A part of the catalog that is stored as one row for each entry, and shared by the snapshots in which it is the same.
+pub type Section<K, V> = Arc<BTreeMap<K, V>>;
+
 #[derive(Debug, Clone, Default)]
 pub struct Catalog {
     /// The index of the last metadata entry that it reflects.
@@ -181,6 +186,11 @@ pub struct Catalog {
     pub next_producer_id: i64,
     /// The replication throttles that Kafka's tools have set for each node.
     pub throttles: BTreeMap<NodeId, BTreeMap<String, u64>>,
+    /// Where each node's listeners are reached.
+    pub endpoints: Section<NodeId, Endpoints>,
+    pub users: Section<String, User>,
+    pub acls: Section<Acl, ()>,
+    pub quotas: Section<QuotaEntity, Quota>,
     pub(super) topics: BTreeMap<Uuid, Arc<Topic>>,
     pub(super) ids: BTreeMap<String, Uuid>,
 }

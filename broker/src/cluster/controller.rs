@@ -24,6 +24,7 @@ use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::partition::WriteError;
 use crate::ranges::{convert, cut};
+use crate::{access, security};
 
 const PRODUCER_ID_BLOCK: i64 = 1000;
 const CHORE_REST: Duration = Duration::from_millis(50);
@@ -42,6 +43,8 @@ pub enum ControlRequest {
     AlterTopic { topic: Uuid, alteration: Alteration, validate_only: bool },
     Reassign(Vec<Reassignment>),
     AlterThrottles { node: NodeId, alteration: Alteration },
+    Security(security::Change),
+    Access(access::Change),
 }
 
 impl ControlRequest {
@@ -63,6 +66,8 @@ pub enum ControlReply {
     },
     /// For each part of the request, why it was not carried out.
     Refusals(Vec<Option<ApiError>>),
+    Security(security::Changed),
+    Access(access::Changed),
 }
 
 #[derive(Default)]
@@ -219,6 +224,16 @@ async fn carry_out(broker: &Arc<Broker>, request: ControlRequest) -> Result<Cont
         ControlRequest::AlterThrottles { node, alteration } => {
             edit(broker, |catalog| throttles::alter(catalog, node, &alteration)).await?;
             return Ok(settle(broker, None).await);
+        }
+        ControlRequest::Security(change) => {
+            let changed = edit(broker, |catalog| security::apply(catalog, change)).await?;
+            settle(broker, None).await;
+            return Ok(ControlReply::Security(changed));
+        }
+        ControlRequest::Access(change) => {
+            let changed = edit(broker, |catalog| access::apply(catalog, change)).await?;
+            settle(broker, None).await;
+            return Ok(ControlReply::Access(changed));
         }
         ControlRequest::RemoveNode(id) => {
             edit(broker, |catalog| drain(catalog, id)).await?;

@@ -13,6 +13,7 @@ pub mod placement;
 pub mod reassignment;
 pub mod replicas;
 pub mod rows;
+mod section;
 pub mod settings;
 pub mod steering;
 pub mod supervisor;

@@ -1,4 +1,5 @@
-//! How the catalog is stored in the metadata table: one row for the cluster, one per topic and one per partition.
+//! How the catalog is stored in the metadata table: one row for the cluster, one per topic, one per partition,
+//! and one for each entry of a section.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::catalog::{Catalog, Node, NodeId, Placement, Topic};
+use super::section;
 use crate::codec::{decode, encode};
 use crate::partition::TableChanges;
 use crate::ranges::change::Change;
@@ -19,6 +21,10 @@ use crate::ranges::lineage::{Origin, RangeMap, Slot};
 
 const CLUSTER_KEY: &[u8] = b"c";
 const TOPIC_PREFIX: &[u8] = b"t";
+const ENDPOINTS_PREFIX: &[u8] = b"e";
+const USER_PREFIX: &[u8] = b"u";
+const ACL_PREFIX: &[u8] = b"a";
+const QUOTA_PREFIX: &[u8] = b"q";
 
 #[derive(Default, Serialize, Deserialize)]
 struct ClusterRow {
@@ -98,6 +104,10 @@ pub fn diff(old: &Catalog, new: &Catalog) -> TableChanges {
     if cluster_row(old) != cluster_row(new) {
         changes.push((CLUSTER_KEY.into(), Some(cluster_row(new))));
     }
+    section::diff(ENDPOINTS_PREFIX, &old.endpoints, &new.endpoints, &mut changes);
+    section::diff(USER_PREFIX, &old.users, &new.users, &mut changes);
+    section::diff(ACL_PREFIX, &old.acls, &new.acls, &mut changes);
+    section::diff(QUOTA_PREFIX, &old.quotas, &new.quotas, &mut changes);
     for id in old.topics.keys().chain(new.topics.keys()).collect::<BTreeSet<_>>() {
         let (before, after) = (old.topics.get(id), new.topics.get(id));
         if before.zip(after).is_some_and(|(before, after)| Arc::ptr_eq(before, after)) {
@@ -124,6 +134,10 @@ pub fn load(old: &Catalog, table: &Table, changes: Option<&TableChanges>, defaul
     let cluster: ClusterRow = table.get(CLUSTER_KEY)?.map(|row| decode(&row)).transpose()?.unwrap_or_default();
     (catalog.nodes, catalog.removed, catalog.next_producer_id, catalog.throttles) =
         (cluster.nodes, cluster.removed, cluster.next_producer_id, cluster.throttles);
+    section::load(ENDPOINTS_PREFIX, &mut catalog.endpoints, table, changes)?;
+    section::load(USER_PREFIX, &mut catalog.users, table, changes)?;
+    section::load(ACL_PREFIX, &mut catalog.acls, table, changes)?;
+    section::load(QUOTA_PREFIX, &mut catalog.quotas, table, changes)?;
     for id in touched {
         match table.scan(&topic_key(id))?.split_first() {
             Some(((_, row), partitions)) => catalog.set_topic(read_topic(id, decode(row)?, partitions, defaults)?),

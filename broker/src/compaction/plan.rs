@@ -7,6 +7,7 @@ use std::time::Duration;
 use anabranch_config::TopicConfig;
 use anabranch_storage::{Offset, SegmentInfo};
 
+use crate::clock::millis;
 use crate::partition::cleaning::Survey;
 
 /// This many segments are compacted whatever the dirty ratio, or a trickle of records would leave ever more files.
@@ -15,10 +16,6 @@ const MAX_DIRTY_SEGMENTS: usize = 64;
 pub struct Rules<'a> {
     pub config: &'a TopicConfig,
     pub now_ms: i64,
-}
-
-fn millis(duration: Duration) -> i64 {
-    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
 
 impl Rules<'_> {

@@ -9,6 +9,8 @@ use super::arenas::{ARENA_BYTES, ARENAS};
 
 /// Room beyond the present frame, so that small frames come several to a read and an idle connection stays small.
 const READ_AHEAD: usize = 4096;
+/// An idle connection keeps no buffer larger than this.
+const KEPT_BYTES: usize = 2 * READ_AHEAD;
 /// From this size on, a frame goes into an arena if one has room.
 const LARGE_BYTES: usize = 128 * 1024;
 /// Outside the arenas, a frame up to this size gets its whole buffer at once. A larger one earns it by doubling.
@@ -24,47 +26,68 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         Self { socket, buffer: BytesMut::new() }
     }
 
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// The size that the next frame claims, or `None` if the stream ends between frames. Safe to cancel.
+    pub async fn next_size(&mut self) -> io::Result<Option<i32>> {
+        loop {
+            if let Some(size) = self.buffer.first_chunk() {
+                return Ok(Some(i32::from_be_bytes(*size)));
+            }
+            if self.buffer.capacity() - self.buffer.len() < 64 {
+                self.move_to(BytesMut::with_capacity(self.buffer.len() + READ_AHEAD));
+            }
+            if self.socket.read_buf(&mut self.buffer).await? == 0 {
+                return if self.buffer.is_empty() { Ok(None) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+            }
+        }
+    }
+
     /// The next frame without its size, or `None` if the stream ends between frames. Safe to cancel.
     ///
     /// A caller that `will_free` its earlier frames soon is kept waiting, for ever, rather than given more memory. It
     /// calls again once it has dropped one.
     pub async fn next(&mut self, max_bytes: usize, will_free: bool) -> io::Result<Option<Bytes>> {
-        loop {
-            let mut missing = 0;
-            if let Some(size) = self.buffer.first_chunk().map(|size| i32::from_be_bytes(*size)) {
-                let Some(size) = usize::try_from(size).ok().filter(|size| *size <= max_bytes) else {
-                    let cause = format!("a frame claims {size} bytes, and the limit is {max_bytes}");
-                    return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
-                };
-                if self.buffer.len() >= 4 + size {
-                    self.buffer.advance(4);
-                    let frame = self.buffer.split_to(size).freeze();
-                    if size >= LARGE_BYTES {
-                        // Or this connection would keep the frame's memory in use.
-                        self.buffer = BytesMut::from(&self.buffer[..]);
-                    }
-                    return Ok(Some(frame));
-                }
-                missing = 4 + size - self.buffer.len();
-            }
-            let room = self.buffer.capacity() - self.buffer.len();
-            if room < missing.clamp(1, TRUSTED_BYTES / 2) || (missing == 0 && room < 64) {
-                let whole = self.buffer.len() + missing;
-                let fits_arena = (LARGE_BYTES + 4..=ARENA_BYTES).contains(&whole);
-                let mut larger = match fits_arena.then(|| ARENAS.take(whole, !will_free)) {
+        let Some(size) = self.next_size().await? else { return Ok(None) };
+        let Some(size) = usize::try_from(size).ok().filter(|size| *size <= max_bytes) else {
+            let cause = format!("a frame claims {size} bytes, and the limit is {max_bytes}");
+            return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+        };
+        while let missing @ 1.. = (4 + size).saturating_sub(self.buffer.len()) {
+            if self.buffer.capacity() - self.buffer.len() < missing.min(TRUSTED_BYTES / 2) {
+                let fits_arena = (LARGE_BYTES..=ARENA_BYTES - 4).contains(&size);
+                let larger = match fits_arena.then(|| ARENAS.take(4 + size, !will_free)) {
                     Some(Some(buffer)) => buffer,
                     Some(None) if will_free => std::future::pending().await,
                     _ => BytesMut::with_capacity(
                         self.buffer.len() + missing.min(TRUSTED_BYTES.max(self.buffer.len())) + READ_AHEAD,
                     ),
                 };
-                larger.extend_from_slice(&self.buffer);
-                self.buffer = larger;
+                self.move_to(larger);
             }
             if self.socket.read_buf(&mut self.buffer).await? == 0 {
-                return if self.buffer.is_empty() { Ok(None) } else { Err(io::ErrorKind::UnexpectedEof.into()) };
+                return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
+        self.buffer.advance(4);
+        let frame = self.buffer.split_to(size).freeze();
+        if size >= KEPT_BYTES {
+            // Or this connection would keep the frame's memory in use.
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+        Ok(Some(frame))
+    }
+
+    fn move_to(&mut self, mut buffer: BytesMut) {
+        buffer.extend_from_slice(&self.buffer);
+        self.buffer = buffer;
+    }
+
+    /// Reads until the stream ends.
+    pub async fn discard_rest(&mut self) -> io::Result<u64> {
+        tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
     }
 
     /// As [`Self::next`], where the stream is not meant to end.

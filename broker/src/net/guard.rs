@@ -43,8 +43,14 @@ pub fn check_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<(), Guar
     walk_request(api, version, frame).map(drop)
 }
 
-/// Gives the bytes after the body.
-fn walk_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<&[u8], GuardError> {
+/// The array elements and tagged fields of a request, or none if it will be refused.
+pub fn count_elements(frame: &[u8]) -> usize {
+    let Some(&[k0, k1, v0, v1]) = frame.first_chunk() else { return 0 };
+    let Ok(api) = ApiKey::try_from(i16::from_be_bytes([k0, k1])) else { return 0 };
+    walk_request(api, i16::from_be_bytes([v0, v1]), frame).map_or(0, |walker| MAX_ELEMENTS - walker.elements_left)
+}
+
+fn walk_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<Walker<'_>, GuardError> {
     let (_, body) = shapes::of(api)
         .filter(|(versions, _)| (versions.min..=versions.max).contains(&version))
         .ok_or(GuardError::Unsupported(api, version))?;
@@ -54,7 +60,7 @@ fn walk_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<&[u8], GuardE
     walker.flexible = api.request_header_version(version) >= 2;
     walker.tagged_fields(&[])?;
     walker.walk(&Shape::Struct(body))?;
-    Ok(walker.rest)
+    Ok(walker)
 }
 
 struct Walker<'a> {

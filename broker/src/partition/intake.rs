@@ -1,7 +1,10 @@
 //! The checks that a producer's batch passes before any log sees it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use anabranch_config::{Compression, TopicConfig};
-use anabranch_storage::batch::{Batch, BatchError, Codec, Records};
+use anabranch_storage::batch::{Batch, BatchError, Codec, Records, inflated_bytes};
 use bytes::Bytes;
 use kafka_protocol::ResponseError;
 
@@ -11,6 +14,27 @@ use crate::error::ApiError;
 const MAX_GROWTH: usize = 16;
 /// How many records a refusal names. librdkafka puts no more in a batch unless it is told to.
 const MAX_RECORDS_AT_FAULT: usize = 10_000;
+
+/// What the batches of one request may inflate to, all together. It bounds the time for which one keeps a thread.
+const MAX_INFLATED_REQUEST_BYTES: u64 = 256 << 20;
+
+/// How much the batches of one request have inflated to.
+#[derive(Clone, Default)]
+pub struct Inflation(Arc<AtomicU64>);
+
+impl Inflation {
+    /// Runs the check of a batch, unless the request is over its limit.
+    pub fn count<T>(&self, check: impl FnOnce() -> Result<T, ApiError>) -> Result<T, ApiError> {
+        if self.0.load(Ordering::Relaxed) >= MAX_INFLATED_REQUEST_BYTES {
+            let message = format!("the request takes more than {MAX_INFLATED_REQUEST_BYTES} bytes once decompressed");
+            return Err(ApiError::new(ResponseError::MessageTooLarge, message));
+        }
+        let before = inflated_bytes();
+        let checked = check();
+        self.0.fetch_add(inflated_bytes() - before, Ordering::Relaxed);
+        checked
+    }
+}
 
 pub fn check(config: &TopicConfig, bytes: Bytes, now_ms: i64) -> Result<Batch, ApiError> {
     if has_rules_for_records(config) {

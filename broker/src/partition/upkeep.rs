@@ -9,7 +9,7 @@ use anabranch_storage::{EntryId, retention};
 use super::Replica;
 use super::command::Command;
 use super::core::{Core, State};
-use crate::clock::now_ms;
+use crate::clock::{millis, now_ms};
 
 /// A restart after a crash reads what was written since the last checkpoint.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
@@ -56,7 +56,7 @@ impl Replica {
             [log.kept_segments(), log.segments()].concat()
         };
         let now = now_ms();
-        let millis = |duration: Duration| i64::try_from(duration.as_millis()).unwrap_or(i64::MAX);
+
         if let Some(start) = retention::new_start(&segments, now, config.retention.map(millis), config.retention_bytes)
             && start > self.watermarks().start
         {
@@ -89,7 +89,7 @@ impl Replica {
 
     /// The leader does it through the log, so all replicas forget the same producers.
     pub async fn expire_producers(&self, idle: Duration) {
-        let idle_ms = idle.as_millis() as i64;
+        let idle_ms = millis(idle);
         if self.leading_term().is_some() && self.core.state.lock().head.has_producers_to_expire(now_ms(), idle_ms) {
             let expiry = self.propose(Command::ExpireProducers { idle_ms }, Vec::new());
             let _ = tokio::time::timeout(Duration::from_secs(1), expiry).await;

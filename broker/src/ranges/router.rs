@@ -27,8 +27,9 @@ use super::streams::{Position, Stamp, StreamId, complete_position};
 use crate::broker::Broker;
 use crate::cluster::catalog::{LogId, Topic};
 use crate::error::ApiError;
-use crate::partition::Permit;
-use crate::partition::{Command, Outcome, Stored, WriteError, intake};
+use crate::net::connection::LONGEST_TURN;
+use crate::partition::intake::{self, Inflation};
+use crate::partition::{Command, Outcome, Permit, Stored, WriteError};
 use crate::transactions::Writer;
 
 /// A round takes no further request once it holds this much.
@@ -44,6 +45,7 @@ struct Job {
     deadline: Instant,
     /// A request of a transaction has its connection, and so its round, to itself.
     writer: Option<Writer>,
+    inflation: Inflation,
     reply: oneshot::Sender<Routed>,
 }
 
@@ -63,11 +65,19 @@ impl Router {
         batches: Vec<(i32, Bytes)>,
         deadline: Instant,
         writer: Option<Writer>,
+        inflation: Inflation,
     ) -> oneshot::Receiver<Routed> {
         let (reply, routed) = oneshot::channel();
-        let _ = self.0.send(Job { batches, deadline, writer, reply });
+        let _ = self.0.send(Job { batches, deadline, writer, inflation, reply });
         routed
     }
+}
+
+/// A batch as it came.
+struct Sent {
+    ingress: i32,
+    bytes: Bytes,
+    inflation: Inflation,
 }
 
 /// A batch that passed its checks, and how it has fared so far.
@@ -110,7 +120,10 @@ impl Rounds {
                 jobs.push(job);
             }
             let counts: Vec<usize> = jobs.iter().map(|job| job.batches.len()).collect();
-            let batches = jobs.iter_mut().flat_map(|job| std::mem::take(&mut job.batches)).collect();
+            let batches = jobs.iter_mut().flat_map(|Job { batches, inflation, .. }| {
+                batches.drain(..).map(|(ingress, bytes)| Sent { ingress, bytes, inflation: inflation.clone() })
+            });
+            let batches = batches.collect();
             let mut results = self.round(batches, deadline).await.into_iter();
             for (job, count) in jobs.into_iter().zip(counts) {
                 let _ = job.reply.send(results.by_ref().take(count).collect());
@@ -123,7 +136,7 @@ impl Rounds {
         topic.ok_or_else(|| ApiError::new(ResponseError::UnknownTopicOrPartition, "the topic has been deleted"))
     }
 
-    async fn round(&mut self, batches: Vec<(i32, Bytes)>, deadline: Instant) -> Routed {
+    async fn round(&mut self, batches: Vec<Sent>, deadline: Instant) -> Routed {
         self.started_ms = crate::clock::now_ms();
         let mut slots = Slots::with_capacity(batches.len());
         let count = batches.len();
@@ -143,16 +156,16 @@ impl Rounds {
         results
     }
 
-    async fn store(
-        &mut self,
-        batches: Vec<(i32, Bytes)>,
-        slots: &mut Slots,
-        deadline: Instant,
-    ) -> Result<(), ApiError> {
+    async fn store(&mut self, batches: Vec<Sent>, slots: &mut Slots, deadline: Instant) -> Result<(), ApiError> {
         let mut topic = self.current_topic()?;
-        let mut splitter = Splitter::new(map_of(&topic), &[], batches.iter().map(|(_, bytes)| bytes.len()).sum());
-        for (ingress, bytes) in batches {
-            let slot = self.admit(&topic, ingress, bytes, deadline).await.map(|(item, records)| {
+        let mut splitter = Splitter::new(map_of(&topic), &[], batches.iter().map(|sent| sent.bytes.len()).sum());
+        let mut rested_at = Instant::now();
+        for sent in batches {
+            if rested_at.elapsed() > LONGEST_TURN {
+                tokio::task::yield_now().await;
+                rested_at = Instant::now();
+            }
+            let slot = self.admit(&topic, sent, deadline).await.map(|(item, records)| {
                 item.add_to(&mut splitter, slots.len(), &records);
                 item
             });
@@ -182,11 +195,10 @@ impl Rounds {
     async fn admit(
         &mut self,
         topic: &Topic,
-        ingress: i32,
-        bytes: Bytes,
+        Sent { ingress, bytes, inflation }: Sent,
         deadline: Instant,
     ) -> Result<(Item, Records), ApiError> {
-        let (batch, records) = intake::check_and_open(&topic.config, bytes, self.started_ms)?;
+        let (batch, records) = inflation.count(|| intake::check_and_open(&topic.config, bytes, self.started_ms))?;
         let mut stamp = None;
         if batch.producer_id() >= 0 {
             let stream = StreamId { producer: batch.producer_id(), ingress };

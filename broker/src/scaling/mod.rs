@@ -17,9 +17,7 @@ mod tests;
 
 pub use cut_points::{even_cuts, halving_point};
 
+use crate::clock::millis;
+
 /// Wall-clock milliseconds: what the scheduler remembers outlives the process.
 pub type Millis = i64;
-
-fn millis(duration: std::time::Duration) -> Millis {
-    Millis::try_from(duration.as_millis()).unwrap_or(Millis::MAX).min(Millis::MAX / 4)
-}

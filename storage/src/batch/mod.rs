@@ -15,7 +15,7 @@ use crc_fast::crc32_iscsi;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub use builder::{BatchBuilder, build, marker};
-pub use codec::Codec;
+pub use codec::{Codec, inflated_bytes};
 pub use records::{Record, Records};
 
 use crate::{Offset, field};

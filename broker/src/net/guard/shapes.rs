@@ -31,6 +31,7 @@ const I8: Shape = Fixed(1);
 const I16: Shape = Fixed(2);
 const I32: Shape = Fixed(4);
 const I64: Shape = Fixed(8);
+const F64: Shape = Fixed(8);
 const UUID: Shape = Fixed(16);
 const I32S: Shape = Array(&I32);
 const STRS: Shape = Array(&Str);
@@ -123,6 +124,18 @@ pub fn of(api: ApiKey) -> Option<(VersionRange, &'static [Shape])> {
         ApiKey::DescribeProducers => request!(DescribeProducersRequest: rows![Str, I32S]),
         ApiKey::DescribeTransactions => request!(DescribeTransactionsRequest: STRS),
         ApiKey::ListTransactions => request!(ListTransactionsRequest: STRS, Array(&I64), Since(1, &I64), Since(2, &Str)),
+
+        ApiKey::SaslHandshake => request!(SaslHandshakeRequest: Str),
+        ApiKey::SaslAuthenticate => request!(SaslAuthenticateRequest: Blob),
+        ApiKey::DescribeUserScramCredentials => request!(DescribeUserScramCredentialsRequest: rows![Str]),
+        ApiKey::AlterUserScramCredentials => request!(AlterUserScramCredentialsRequest:
+            rows![Str, I8], rows![Str, I8, I32, Blob, Blob]),
+        ApiKey::DescribeAcls => request!(DescribeAclsRequest: I8, Str, I8, Str, Str, I8, I8),
+        ApiKey::CreateAcls => request!(CreateAclsRequest: rows![I8, Str, I8, Str, Str, I8, I8]),
+        ApiKey::DeleteAcls => request!(DeleteAclsRequest: rows![I8, Str, I8, Str, Str, I8, I8]),
+        ApiKey::DescribeClientQuotas => request!(DescribeClientQuotasRequest: rows![Str, I8, Str], BOOL),
+        ApiKey::AlterClientQuotas => request!(AlterClientQuotasRequest:
+            rows![rows![Str, Str], rows![Str, F64, BOOL]], BOOL),
         _ => return None,
     })
 }

@@ -98,6 +98,15 @@ const DECODERS: &[(ApiKey, Decoder)] = &[
     (ApiKey::DescribeProducers, decode_as::<DescribeProducersRequest>),
     (ApiKey::DescribeTransactions, decode_as::<DescribeTransactionsRequest>),
     (ApiKey::ListTransactions, decode_as::<ListTransactionsRequest>),
+    (ApiKey::SaslHandshake, decode_as::<SaslHandshakeRequest>),
+    (ApiKey::SaslAuthenticate, decode_as::<SaslAuthenticateRequest>),
+    (ApiKey::DescribeUserScramCredentials, decode_as::<DescribeUserScramCredentialsRequest>),
+    (ApiKey::AlterUserScramCredentials, decode_as::<AlterUserScramCredentialsRequest>),
+    (ApiKey::DescribeAcls, decode_as::<DescribeAclsRequest>),
+    (ApiKey::CreateAcls, decode_as::<CreateAclsRequest>),
+    (ApiKey::DeleteAcls, decode_as::<DeleteAclsRequest>),
+    (ApiKey::DescribeClientQuotas, decode_as::<DescribeClientQuotasRequest>),
+    (ApiKey::AlterClientQuotas, decode_as::<AlterClientQuotasRequest>),
 ];
 
 fn every_version() -> impl Iterator<Item = (ApiKey, i16, Decoder)> {
@@ -226,11 +235,15 @@ fn shapes_agree_with_the_decoder_and_the_encoder() {
     for (api, version, decode) in every_version() {
         for _ in 0..40 {
             let frame = random_request(&mut rng, api, version);
-            assert_eq!(walk_request(api, version, &frame), Ok(&[][..]), "{api:?} v{version}");
+            assert_eq!(walk_request(api, version, &frame).map(|walker| walker.rest), Ok(&[][..]), "{api:?} v{version}");
             let (unread, encoded) =
                 decode(api, version, &frame).outcome.unwrap_or_else(|error| panic!("{api:?} v{version}: {error}"));
             assert_eq!(unread, 0, "{api:?} v{version}");
-            assert_eq!(walk_request(api, version, &encoded), Ok(&[][..]), "{api:?} v{version}");
+            assert_eq!(
+                walk_request(api, version, &encoded).map(|walker| walker.rest),
+                Ok(&[][..]),
+                "{api:?} v{version}"
+            );
             let cut = rng.usize(..frame.len());
             assert!(check_request(api, version, &frame[..cut]).is_err(), "{api:?} v{version} cut at {cut}");
         }
@@ -245,7 +258,7 @@ fn whatever_passes_decodes_in_step_and_in_little_memory() {
         for _ in 0..400 {
             let mut frame = random_request(&mut rng, api, version);
             (0..rng.usize(1..4)).for_each(|_| mutate(&mut rng, &mut frame));
-            let Ok(rest) = walk_request(api, version, &frame) else {
+            let Ok(Walker { rest, .. }) = walk_request(api, version, &frame) else {
                 refused += 1;
                 continue;
             };

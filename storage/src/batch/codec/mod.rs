@@ -32,6 +32,13 @@ impl Codec {
 
 const TOO_LARGE: BatchError = BatchError::TooLarge { limit: MAX_INFLATED_BYTES };
 
+thread_local!(static INFLATED_BYTES: Cell<u64> = const { Cell::new(0) });
+
+/// All that this thread has decompressed so far.
+pub fn inflated_bytes() -> u64 {
+    INFLATED_BYTES.get()
+}
+
 /// Hands `body` to `take`, decompressed.
 pub(super) fn with_inflated<T>(codec: Codec, body: &[u8], take: impl FnOnce(&[u8]) -> T) -> Result<T, BatchError> {
     let inflate = match codec {
@@ -41,7 +48,13 @@ pub(super) fn with_inflated<T>(codec: Codec, body: &[u8], take: impl FnOnce(&[u8
         Codec::Lz4 => lz4::inflate,
         Codec::Zstd => zstd::inflate,
     };
-    Output::with(|output| inflate(body, output).map(|()| take(output.filled())))
+    Output::with(|output| {
+        let inflated = inflate(body, output);
+        INFLATED_BYTES.set(
+            INFLATED_BYTES.get() + if inflated == Err(TOO_LARGE) { MAX_INFLATED_BYTES } else { output.filled } as u64,
+        );
+        inflated.map(|()| take(output.filled()))
+    })
 }
 
 /// Hands `raw` to `take`, compressed.

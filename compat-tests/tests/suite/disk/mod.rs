@@ -1,0 +1,1 @@
+//! Full, failing and damaged disks.

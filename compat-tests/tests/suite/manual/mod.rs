@@ -1,0 +1,1 @@
+//! The commands in the manual, and the packages.
