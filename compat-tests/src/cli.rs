@@ -21,6 +21,11 @@ pub fn anabranch_binary() -> &'static Path {
 fn build() -> Result<PathBuf, String> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--workspace", "--bin", "anabranch", "--message-format=json-render-diagnostics"]);
+    // Cargo sets these for a test. ring's build script watches them, and would have half the workspace built again.
+    let is_cargos = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_cargos)) {
+        cargo.env_remove(name);
+    }
     let output = cargo.current_dir(env!("CARGO_MANIFEST_DIR")).output().map_err(|error| format!("cargo: {error}"))?;
     let messages = String::from_utf8_lossy(&output.stdout);
     let executable = messages.lines().find_map(|line| {
