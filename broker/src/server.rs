@@ -1,18 +1,21 @@
 //! Starts a node, runs it until it is told to stop, and stops it cleanly.
 
-use std::future::Future;
+mod sockets;
+
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_config::{BrokerConfig, HostPort};
-use anyhow::{Context, bail};
+use anabranch_config::{BrokerConfig, HostPort, SecurityProtocol};
+use anyhow::bail;
 use futures_util::FutureExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
+use self::sockets::{accept, bind};
 use crate::broker::Broker;
 use crate::cluster::{controller, join, peer_server, replicas, supervisor};
 use crate::data_dir::DataDir;
@@ -20,6 +23,9 @@ use crate::groups;
 use crate::memory;
 use crate::net::connection;
 use crate::scaling::{meter, scheduler};
+use crate::security::files::{self, Reload};
+use crate::security::peer_secret::PeerSecret;
+use crate::security::{self, Administrator, Listener};
 
 /// These threads wait for syncs. More of them than this no longer makes a disk faster.
 const BLOCKING_THREADS: usize = 32;
@@ -49,24 +55,33 @@ pub fn run(config: BrokerConfig) -> anyhow::Result<()> {
 
 async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let clients = bind(&config.listen, "--listen").await?;
-    let peers = match config.peer_listen.as_ref().or(config.peers.get(&config.node_id)) {
-        Some(address) => Some(bind(address, "--peer-listen").await?),
-        None => None,
-    };
+    let hangups = signal(SignalKind::hangup())?;
+    let listeners = config.client_listeners()?.into_iter().map(Listener::new).collect::<anyhow::Result<Vec<_>>>()?;
+    let administrator = Administrator::from_config(&config)?;
+    let peer_secret = config.peer_secret_file.as_deref().map(PeerSecret::follow).transpose()?;
+    let certificates = listeners.iter().filter_map(|listener| Some(listener.tls.clone()? as Arc<dyn Reload>));
+    let reloadable = certificates.chain(peer_secret.clone().map(|secret| secret as Arc<dyn Reload>)).collect();
+    let mut doors = Vec::new();
+    for listener in listeners {
+        doors.push(Door::open(listener, doors.is_empty() && config.serves_listen).await?);
+    }
+    let peers = bind_for_peers(&config).await?;
     let data = DataDir::open(&config.data_dir)?;
     let broker = Arc::new(Broker::new(config, data));
-    let address = advertised_address(&broker.config, &clients)?;
+    let _ = administrator.map(|administrator| broker.security.administrator.set(administrator));
+    let _ = peer_secret.map(|secret| broker.peers.secret.set(secret));
     join::recall_cluster(&broker)?;
-    greet(&broker, &clients, &address)?;
+    greet(&broker, &doors);
 
     let mut tasks = JoinSet::new();
+    tasks.spawn(files::follow(reloadable, hangups));
     tasks.spawn(crate::http::start(broker.clone()).await?);
     if let Some(peers) = peers {
-        tasks.spawn(accept(broker.clone(), peers, peer_server::serve));
+        let broker = broker.clone();
+        tasks.spawn(accept(peers, move |socket| peer_server::serve(broker.clone(), socket)));
     }
     let served = tokio::select! {
-        ended = start_and_serve(&broker, &mut tasks, clients, address) => ended,
+        ended = start_and_serve(&broker, &mut tasks, doors) => ended,
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
@@ -86,17 +101,18 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
 }
 
 /// Returns only when the node cannot go on, or has been removed from its cluster.
-async fn start_and_serve(
-    broker: &Arc<Broker>,
-    tasks: &mut JoinSet<()>,
-    clients: TcpListener,
-    address: HostPort,
-) -> anyhow::Result<()> {
+async fn start_and_serve(broker: &Arc<Broker>, tasks: &mut JoinSet<()>, doors: Vec<Door>) -> anyhow::Result<()> {
     join::open_metadata(broker).await?;
     tasks.spawn(follow_nodes(broker.clone()));
     tasks.spawn(supervisor::run(broker.clone()));
     tasks.spawn(controller::run(broker.clone()));
-    join::register(broker, address).await?;
+    join::register(broker, doors[0].advertised()).await?;
+    let further = doors.iter().filter(|_| !broker.config.listeners.is_empty());
+    join::register_listeners(
+        broker,
+        further.map(|door| (door.listener.config.name.clone(), door.advertised())).collect(),
+    )
+    .await;
     replicas::reconcile(broker, &broker.catalog(), true).await?;
     tasks.spawn(replicas::follow_catalog(broker.clone()));
     tasks.spawn(replicas::keep_up(broker.clone()));
@@ -109,8 +125,13 @@ async fn start_and_serve(
     tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;
-    let serve = |broker, socket| connection::serve(broker, Arc::new(crate::security::Listener {}), socket);
-    tasks.spawn(accept(broker.clone(), clients, serve));
+    if doors.iter().any(|door| door.listener.config.protocol.has_sasl()) && security::user_names(broker).is_empty() {
+        tracing::warn!("no one can log in by SASL yet: set admin.user, or add a user through another listener");
+    }
+    for Door { listener, socket, .. } in doors {
+        let broker = broker.clone();
+        tasks.spawn(accept(socket, move |socket| connection::serve(broker.clone(), listener.clone(), socket)));
+    }
     broker.is_ready.store(true, std::sync::atomic::Ordering::Relaxed);
     tracing::info!("node {} is ready", broker.id);
 
@@ -132,71 +153,69 @@ async fn follow_nodes(broker: Arc<Broker>) {
     }
 }
 
-async fn bind(address: &HostPort, flag: &str) -> anyhow::Result<TcpListener> {
-    match TcpListener::bind((address.host.as_str(), address.port)).await {
-        Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-            bail!(
-                "cannot listen on {address}: the port is already in use; stop what uses it, or choose another with {flag}"
-            )
+/// A listener for clients with its socket.
+struct Door {
+    listener: Arc<Listener>,
+    socket: TcpListener,
+    bound: SocketAddr,
+}
+
+impl Door {
+    async fn open(listener: Listener, is_listen: bool) -> anyhow::Result<Self> {
+        let socket = bind(&listener.config.address, if is_listen { "--listen" } else { "listeners" }).await?;
+        let bound = socket.local_addr()?;
+        if let Some(hazard) = listener.hazard().filter(|_| !is_loopback(bound)) {
+            tracing::warn!("the listener on {bound} is open to the network, and {hazard}; see docs/security.md");
         }
-        bound => bound.with_context(|| format!("cannot listen on {address}")),
+        Ok(Self { listener: Arc::new(listener), socket, bound })
+    }
+
+    fn advertised(&self) -> HostPort {
+        let host = match self.bound.ip().is_unspecified() {
+            true => rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            false => self.listener.config.address.host.clone(),
+        };
+        self.listener.config.advertise.clone().unwrap_or(HostPort { host, port: self.bound.port() })
     }
 }
 
-fn advertised_address(config: &BrokerConfig, listener: &TcpListener) -> io::Result<HostPort> {
-    let bound = listener.local_addr()?;
-    let host = match bound.ip().is_unspecified() {
-        true => rustix::system::uname().nodename().to_string_lossy().into_owned(),
-        false => config.listen.host.clone(),
-    };
-    Ok(config.advertise.clone().unwrap_or(HostPort { host, port: bound.port() }))
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
 }
 
-fn greet(broker: &Broker, listener: &TcpListener, address: &HostPort) -> io::Result<()> {
-    let bootstrap =
-        if address.to_string() == "127.0.0.1:9092" { String::new() } else { format!(" --bootstrap {address}") };
-    let program = std::env::args_os().next().unwrap_or_default();
-    let banner = format!(
-        "Anabranch {} listens on {}\nData is in {}\nTry next:\n  {} topic create demo --dynamic{bootstrap}\n  kcat -b {address} -L\n",
-        env!("CARGO_PKG_VERSION"),
-        listener.local_addr()?,
-        broker.data.root.display(),
-        program.display()
-    );
+async fn bind_for_peers(config: &BrokerConfig) -> anyhow::Result<Option<TcpListener>> {
+    let Some(address) = config.peer_listen.as_ref().or(config.peers.get(&config.node_id)) else { return Ok(None) };
+    let socket = bind(address, "--peer-listen").await?;
+    let bound = socket.local_addr()?;
+    if config.peer_secret_file.is_none() && !is_loopback(bound) {
+        tracing::warn!(
+            "the peer listener on {bound} is open to the network with no authentication, so whoever reaches it can \
+             read and change everything; set peer.secret.file"
+        );
+    }
+    Ok(Some(socket))
+}
+
+fn greet(broker: &Broker, doors: &[Door]) {
+    let place = |(nth, door): (usize, &Door)| match nth == 0 && broker.config.serves_listen {
+        true => door.bound.to_string(),
+        false => format!("{}://{}", door.listener.config.name, door.bound),
+    };
+    let places = doors.iter().enumerate().map(place).collect::<Vec<_>>().join(", ");
+    let (version, data) = (env!("CARGO_PKG_VERSION"), broker.data.root.display());
+    // Containers mix standard output into the log.
+    if broker.config.json_logs {
+        return tracing::info!("Anabranch {version} listens on {places}");
+    }
+    let mut banner = format!("Anabranch {version} listens on {places}\nData is in {data}\n");
+    if let Some(plain) = doors.iter().find(|door| door.listener.config.protocol == SecurityProtocol::Plaintext) {
+        let (address, program) = (plain.advertised().to_string(), std::env::args_os().next().unwrap_or_default());
+        let bootstrap = if address == "127.0.0.1:9092" { String::new() } else { format!(" --bootstrap {address}") };
+        banner += &format!(
+            "Try next:\n  {} topic create demo --dynamic{bootstrap}\n  kcat -b {address} -L\n",
+            program.display()
+        );
+    }
     // A closed standard output is no reason not to serve.
     let _ = io::stdout().write_all(banner.as_bytes());
-    Ok(())
-}
-
-/// Serves each connection in a task that ends with this one.
-async fn accept<F>(broker: Arc<Broker>, listener: TcpListener, serve: fn(Arc<Broker>, TcpStream) -> F)
-where
-    F: Future<Output = io::Result<()>> + Send + 'static,
-{
-    let mut connections = JoinSet::new();
-    loop {
-        match listener.accept().await {
-            Ok((socket, from)) => {
-                let _ = socket.set_nodelay(true);
-                let served = serve(broker.clone(), socket);
-                connections.spawn(async move {
-                    match served.await {
-                        Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                            tracing::info!("closed the connection from {from}: {error}")
-                        }
-                        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                            tracing::warn!("closed the connection from {from}: {error}")
-                        }
-                        Err(error) => tracing::debug!("lost the connection from {from}: {error}"),
-                        Ok(()) => {}
-                    }
-                });
-            }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-        while connections.try_join_next().is_some() {}
-    }
 }

@@ -6,7 +6,9 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
-use kafka_protocol::messages::{RequestHeader, ResponseHeader};
+use kafka_protocol::messages::{
+    RequestHeader, ResponseHeader, SaslAuthenticateRequest, SaslAuthenticateResponse, SaslHandshakeRequest,
+};
 use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Request};
 
 use crate::PATIENCE;
@@ -53,6 +55,19 @@ impl Client {
     pub fn try_call<R: Request>(&mut self, version: i16, request: &R) -> io::Result<R::Response> {
         let pending = self.try_send_body::<R>(version, &encode(request, version))?;
         self.try_receive(pending)
+    }
+
+    /// Logs in by SASL PLAIN.
+    #[track_caller]
+    pub fn log_in_plain(&mut self, user: &str, password: &str) {
+        let reply = self.try_log_in_plain(user, password);
+        assert_eq!(reply.error_code, 0, "{user} cannot log in: {:?}", reply.error_message);
+    }
+
+    #[track_caller]
+    pub fn try_log_in_plain(&mut self, user: &str, password: &str) -> SaslAuthenticateResponse {
+        assert_eq!(self.call(1, &SaslHandshakeRequest::default().with_mechanism(text("PLAIN"))).error_code, 0);
+        self.call(2, &SaslAuthenticateRequest::default().with_auth_bytes(format!("\0{user}\0{password}").into()))
     }
 
     /// Sends a request without waiting for its reply.

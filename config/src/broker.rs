@@ -9,6 +9,7 @@ use regex_lite::Regex;
 use crate::address::HostPort;
 use crate::broker_settings::{self, ALIASES, COUNTERPARTS, SETTINGS, TOPIC_DEFAULTS};
 use crate::error::{ConfigError, quoted};
+use crate::listeners::{self, ListenerSecurity, SecurityProtocol};
 use crate::setting::{Spelling, bad_value, dotted};
 use crate::topic::{Overrides, TopicConfig};
 use crate::{file, kafka_file, topic_settings};
@@ -19,6 +20,17 @@ pub struct BrokerConfig {
     pub data_dir: PathBuf,
     pub listen: HostPort,
     pub advertise: Option<HostPort>,
+    /// False if `listen` is `off`, or if there are `listeners` and it is not set.
+    pub serves_listen: bool,
+    /// This and the next four are gathered by [`BrokerConfig::client_listeners`].
+    pub listeners: Vec<(String, HostPort)>,
+    pub advertised_listeners: Vec<(String, HostPort)>,
+    pub listener_protocols: BTreeMap<String, SecurityProtocol>,
+    pub listener_security: ListenerSecurity,
+    pub listener_overrides: BTreeMap<String, Overrides>,
+    pub admin_user: Option<String>,
+    pub admin_password_file: Option<PathBuf>,
+    pub peer_secret_file: Option<PathBuf>,
     pub http_listen: Option<HostPort>,
     pub rack: Option<String>,
     /// After [`BrokerConfig::load`] this is set whenever `peers` is not empty.
@@ -113,7 +125,16 @@ impl Default for BrokerConfig {
             data_dir: PathBuf::from("./data"),
             listen: HostPort { host: "127.0.0.1".to_owned(), port: 9092 },
             advertise: None,
-            http_listen: None,
+            serves_listen: true,
+            listeners: Vec::new(),
+            advertised_listeners: Vec::new(),
+            listener_protocols: BTreeMap::new(),
+            listener_security: ListenerSecurity::default(),
+            listener_overrides: BTreeMap::new(),
+            admin_user: None,
+            admin_password_file: None,
+            peer_secret_file: None,
+            http_listen: Some(HostPort { host: "127.0.0.1".to_owned(), port: crate::DEFAULT_HTTP_PORT }),
             rack: None,
             peer_listen: None,
             peers: BTreeMap::new(),
@@ -163,8 +184,16 @@ impl BrokerConfig {
         let read = if is_kafkas { kafka_file::read } else { file::read };
         let spelling = if is_kafkas { Spelling::Dotted } else { Spelling::Toml };
         let (mut config, mut lines) = path.map(read).transpose()?.unwrap_or_default();
+        let (is_listen_in_file, mut is_listen_moved) = (lines.contains_key("listen"), false);
         for (name, value) in settings {
-            lines.remove(config.set(name, value, Spelling::Dotted)?);
+            let name = config.set(name, value, Spelling::Dotted)?;
+            lines.remove(name);
+            is_listen_moved |= name == "listen";
+        }
+        // Whoever sets up secured listeners must not find a plain one beside them.
+        config.serves_listen &= is_listen_in_file || is_listen_moved || config.listeners.is_empty();
+        if is_kafkas {
+            kafka_file::drop_displaced_listeners(&mut config, is_listen_moved);
         }
         if let Err(error) = config.check(Spelling::Dotted) {
             let line = error.settings.iter().find_map(|name| lines.get(name).copied());
@@ -198,6 +227,15 @@ impl BrokerConfig {
             self.topic_defaults.insert(topic_name.to_owned(), (setting.show)(&topic));
             return Ok(name);
         }
+        if let Some((listener, setting)) = listeners::split_override(written) {
+            let mut trial = Self::default();
+            setting.set(&mut trial, &text, written)?;
+            self.listener_overrides
+                .entry(listener)
+                .or_default()
+                .insert(setting.name.to_owned(), (setting.show)(&trial));
+            return Ok(listeners::OVERRIDES);
+        }
         Err(unknown_setting(written, spelling))
     }
 
@@ -209,7 +247,12 @@ impl BrokerConfig {
                 [self.group_min_session_timeout, self.group_max_session_timeout].map(|span| span.as_millis());
             return Err(ConfigError::about(&names, format!("{min_name} ({min}) is more than {max_name} ({max})")));
         }
-        match self.peer_listen.as_ref().or(self.peers.get(&self.node_id)) {
+        self.resolve_listeners(spelling)?;
+        if self.admin_password_file.is_some() && self.admin_user.is_none() {
+            let [file, user] = ["admin.password.file", "admin.user"].map(|name| spelling.of(name));
+            return Err(ConfigError::about(&["admin.password.file"], format!("{file} is set, but {user} is not")));
+        }
+        match self.peer_address() {
             None if !self.peers.is_empty() => {
                 let [node_id, peer_listen] = ["node.id", "peer.listen"].map(|name| spelling.of(name));
                 let message = format!(
@@ -218,7 +261,7 @@ impl BrokerConfig {
                 );
                 Err(ConfigError::about(&["peers", "node.id"], message))
             }
-            Some(address) if *address == self.listen && address.port != 0 => {
+            Some(address) if self.serves_listen && *address == self.listen && address.port != 0 => {
                 let message = format!("{address} is the address for both clients and peers: they need a port each");
                 Err(ConfigError::about(&["peer.listen", "peers", "listen"], message))
             }
@@ -242,6 +285,12 @@ fn unknown_setting(written: &str, spelling: Spelling) -> ConfigError {
     let counterpart = COUNTERPARTS.iter().find(|(kafka_name, _)| *kafka_name == name).map(|(_, ours)| ours);
     if let Some(ours) = for_all_topics.or(counterpart) {
         spelling.unknown("broker", written, [*ours].into_iter())
+    } else if name.starts_with("listener.name.") {
+        let settings = listeners::PER_LISTENER.map(|name| spelling.of(name)).join(", ");
+        ConfigError::new(format!(
+            "unknown broker setting {}; one listener can have its own {settings}",
+            quoted(written)
+        ))
     } else if file::topic_keys().any(|known| known == name) {
         ConfigError::new(format!(
             "{} is a setting of one topic: it belongs under [log.NAME] in the file",

@@ -6,10 +6,13 @@ use std::path::PathBuf;
 use crate::address::HostPort;
 use crate::broker::{BrokerConfig, ClientIdPattern};
 use crate::codec::{Choice, Codec, Flag, INT_MAX, Millis, Optional, Whole, list_items};
+use crate::listeners::{CLIENT_AUTH, Listeners, Mechanisms, ProtocolMap};
 use crate::setting::{Setting, ValueType, field};
 use crate::topic_settings::{PARTITION_COUNT, REPLICA_COUNT};
 
 type Target = BrokerConfig;
+
+const LISTEN: Optional<Address> = Optional("off", Address::Local);
 
 #[rustfmt::skip]
 pub(crate) static SETTINGS: &[Setting<Target>] = &[
@@ -17,18 +20,49 @@ pub(crate) static SETTINGS: &[Setting<Target>] = &[
         "This node's number in the cluster."),
     field!("data.dir", data_dir, Directory,
         "Where the node keeps its data. A relative path starts at the working directory."),
-    field!("listen", listen, Address::Local,
-        "The address for Kafka clients."),
+    Setting {
+        name: "listen",
+        doc: "The address for Kafka clients without TLS or login, or `off`. Beside `listeners` it is off unless it is set.",
+        value_type: || ValueType::String,
+        wanted: || LISTEN.wanted(),
+        read: |config, text| LISTEN.parse(text).map(|address| {
+            config.serves_listen = address.is_some();
+            config.listen = address.unwrap_or_else(|| Target::default().listen);
+        }),
+        show: |config| LISTEN.show(&config.serves_listen.then(|| config.listen.clone())),
+    },
     field!("advertise", advertise, Optional("", Address::Reachable),
         "The address that clients are told to connect to, if it is not `listen`."),
+    field!("listeners", listeners, Listeners::Local,
+        "Addresses for Kafka clients, as `NAME://HOST:PORT`. See [security](security.md)."),
+    field!("advertised.listeners", advertised_listeners, Listeners::Reachable,
+        "The addresses that their clients are told to connect to, where those differ, in the same form."),
+    field!("listener.security.protocol.map", listener_protocols, ProtocolMap,
+        "`NAME:PROTOCOL` for each listener that is not named after its protocol: `PLAINTEXT`, `SSL`, `SASL_PLAINTEXT` or `SASL_SSL`."),
+    field!("ssl.certificate.location", listener_security.certificate, Optional("", File),
+        "A PEM file with the node's certificate, and behind it any intermediate ones."),
+    field!("ssl.key.location", listener_security.key, Optional("", File),
+        "A PEM file with its private key, unencrypted. Unset, the key is in the certificate's file."),
+    field!("ssl.ca.location", listener_security.ca, Optional("", File),
+        "A PEM file with the authorities that sign clients' certificates."),
+    field!("ssl.client.auth", listener_security.client_auth, CLIENT_AUTH,
+        "Whether `SSL` listeners ask for a client's certificate: `none`, `requested` or `required`. A `SASL_SSL` listener goes by its own setting only."),
+    field!("sasl.enabled.mechanisms", listener_security.mechanisms, Mechanisms,
+        "How clients of SASL listeners may log in."),
+    field!("admin.user", admin_user, Optional("", UserName),
+        "The first administrator: a super user who can always log in."),
+    field!("admin.password.file", admin_password_file, Optional("", File),
+        "A file with that user's password. Unset, it comes from `ANABRANCH_ADMIN_PASSWORD`."),
     field!("http.listen", http_listen, Optional("off", Address::Local),
-        "Kept for the HTTP listener, which does not exist yet. An address only earns a warning."),
+        "The address for health, metrics and the console, or `off`. Beyond loopback it needs a login. If the default is taken, the broker only warns."),
     field!("rack", rack, Optional("", Label),
         "The rack or zone of this node."),
     field!("peer.listen", peer_listen, Optional("", Address::Local),
         "The address for other nodes, if it is not this node's entry in `peers`."),
     field!("peers", peers, Peers,
         "The nodes of the cluster, as `ID@HOST:PORT`. Without any, the node is a cluster of one."),
+    field!("peer.secret.file", peer_secret_file, Optional("", File),
+        "A file with a secret that all nodes share. With it they authenticate each other and encrypt their traffic."),
     field!("num.partitions", num_partitions, PARTITION_COUNT,
         "The partition count of a topic that is created without one."),
     field!("default.replication.factor", default_replication_factor, Optional("", REPLICA_COUNT),
@@ -130,8 +164,9 @@ pub(crate) static ALIASES: &[(&str, &str, i64)] = &[
 pub(crate) static COUNTERPARTS: &[(&str, &str)] = &[
     ("log.dir", "data.dir"),
     ("log.dirs", "data.dir"),
-    ("listeners", "listen"),
-    ("advertised.listeners", "advertise"),
+    ("ssl.keystore.location", "ssl.certificate.location"),
+    ("ssl.truststore.location", "ssl.ca.location"),
+    ("authorizer.class.name", "authorizer.enable"),
     ("controller.quorum.voters", "peers"),
 ];
 
@@ -218,6 +253,34 @@ impl Codec<PathBuf> for Directory {
     }
     fn show(&self, path: &PathBuf) -> String {
         path.display().to_string()
+    }
+}
+
+struct File;
+
+impl Codec<PathBuf> for File {
+    fn wanted(&self) -> String {
+        "the path of a file".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<PathBuf> {
+        Directory.parse(text)
+    }
+    fn show(&self, path: &PathBuf) -> String {
+        Directory.show(path)
+    }
+}
+
+struct UserName;
+
+impl Codec<String> for UserName {
+    fn wanted(&self) -> String {
+        "a user's name without User:, and not ANONYMOUS, which stands for those who have not logged in".to_owned()
+    }
+    fn parse(&self, text: &str) -> Option<String> {
+        Label.parse(text).filter(|name| name != "ANONYMOUS" && !name.starts_with("User:"))
+    }
+    fn show(&self, name: &String) -> String {
+        name.clone()
     }
 }
 

@@ -102,6 +102,12 @@ impl BrokerConfig {
             let note = if setting.source() == Source::Default { "default" } else { "" };
             write_setting(&mut out, &Spelling::Toml.of(setting.name), &setting, note);
         }
+        for (listener, settings) in &self.listener_overrides {
+            for (name, value) in settings {
+                let value = toml::Value::from(value.as_str());
+                let _ = writeln!(out, "listener_name_{listener}_{} = {value}", Spelling::Toml.of(name));
+            }
+        }
         for (name, topic) in &self.topics {
             self.write_topic(&mut out, name, topic);
         }

@@ -14,7 +14,7 @@ use crate::error::{ConfigError, quoted};
 use crate::keys::{GuardKeys, KeyList, guard_keys_from_sample, parse_key};
 use crate::setting::{POLICY_TABLES, Setting, Spelling, ValueType, dotted, field};
 use crate::topic::{PartitioningMode, TopicConfig, check_topic_name};
-use crate::{broker_settings, codec::Optional, text_file, topic_settings};
+use crate::{broker_settings, codec::Optional, listeners, text_file, topic_settings};
 
 pub(crate) const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -53,7 +53,7 @@ pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
     let document = DeTable::parse(&text).map_err(|error| {
         let line = error.span().map(|span| line_of(span.start));
         let source = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
-        ConfigError::new(format!("{} is not valid TOML: {}", quoted(source.trim()), error.message()))
+        ConfigError::new(format!("{} is not valid TOML: {}", quoted(&without_secret(source.trim())), error.message()))
             .in_file(path, line)
     })?;
     let mut entries = Vec::new();
@@ -87,6 +87,16 @@ pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
         config.topics.insert(name.to_owned(), topic);
     }
     Ok((config, lines))
+}
+
+/// No setting takes a secret, but a line that tries to give one must not be repeated in a message.
+fn without_secret(line: &str) -> String {
+    let lower = line.to_ascii_lowercase();
+    let word_end = ["password", "secret", "jaas", "private key"]
+        .iter()
+        .filter_map(|word| Some(lower.find(word)? + word.len()))
+        .min();
+    word_end.map_or_else(|| line.to_owned(), |end| format!("{}...", &line[..end]))
 }
 
 /// A line pasted from a web page may have no-break spaces, which TOML refuses. Those between quotes are data.
@@ -125,16 +135,22 @@ fn set_on_broker(config: &mut BrokerConfig, written: &str, entry: &Entry) -> Res
     if entry.value.is_table() {
         return Err(ConfigError::new(format!("unknown table {}; a topic is declared as [log.NAME]", quoted(written))));
     }
-    let is_known = broker_settings::names().any(|name| name == dotted(written));
-    let is_list = matches!(dotted(written).as_str(), "peers" | "log.cleanup.policy");
+    let name = dotted(written);
+    let own = broker_settings::SETTINGS.iter().find(|setting| setting.name == name);
+    let setting = own.or_else(|| listeners::split_override(written).map(|(_, setting)| setting));
+    let is_known = setting.is_some() || broker_settings::names().any(|known| known == name);
+    let is_list =
+        name == "log.cleanup.policy" || setting.is_some_and(|setting| (setting.value_type)() == ValueType::List);
     let text = if is_known { text_of(written, entry.value, is_list)? } else { String::new() };
     config.set(written, &text, Spelling::Toml)
 }
 
 fn note_line(lines: &mut Lines, name: &'static str, entry: &Entry) -> Result<(), ConfigError> {
     match lines.insert(name, entry.line) {
-        Some(first) => Err(ConfigError::new(format!("{} repeats what line {first} sets", entry.path.join(".")))),
-        None => Ok(()),
+        Some(first) if name != listeners::OVERRIDES => {
+            Err(ConfigError::new(format!("{} repeats what line {first} sets", entry.path.join("."))))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -12,6 +12,7 @@ mod error;
 mod file;
 mod kafka_file;
 mod keys;
+mod listeners;
 mod policy;
 mod properties;
 mod setting;
@@ -24,6 +25,7 @@ pub use broker::{BrokerConfig, ClientIdPattern, DeclaredTopic};
 pub use describe::{Description, Layer, Source, describe_topic};
 pub use error::ConfigError;
 pub use keys::{GuardKeys, format_key, guard_keys_from_sample, parse_key};
+pub use listeners::{ClientAuth, ListenerConfig, ListenerSecurity, SecurityProtocol};
 pub use policy::{Frequency, MergePolicy, SchedulerPolicy, SplitPolicy, SplitStrategy};
 pub use setting::ValueType;
 pub use topic::{
@@ -33,6 +35,9 @@ pub use topic::{
 
 /// The most partitions that any setting may ask for in one topic.
 pub const MAX_PARTITIONS: u32 = 100_000;
+
+/// The port of `http.listen`, unless that is set.
+pub const DEFAULT_HTTP_PORT: u16 = 9780;
 
 #[cfg(test)]
 mod manual;

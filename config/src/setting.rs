@@ -62,7 +62,9 @@ impl<T> Setting<T> {
 }
 
 pub(crate) fn bad_value(shown_as: &str, text: &str, wanted: &str) -> ConfigError {
-    ConfigError::new(format!("{shown_as} cannot be {}: it must be {wanted}", quoted(text)))
+    // A key that is pasted where its file's path belongs.
+    let shown = if text.contains("PRIVATE KEY") { "a private key".to_owned() } else { quoted(text) };
+    ConfigError::new(format!("{shown_as} cannot be {shown}: it must be {wanted}"))
 }
 
 /// How messages name settings: as the user did.

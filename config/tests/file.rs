@@ -40,7 +40,7 @@ fn policies_load_with_their_types() {
 
 #[test]
 fn examples_load_and_their_printed_form_means_the_same() {
-    for name in ["single", "node1", "node2", "node3"] {
+    for name in ["single", "secure", "node1", "node2", "node3"] {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("examples/{name}.toml"));
         let config = BrokerConfig::load(Some(&path), &[]).unwrap();
         let mut again = load(config.to_toml()).unwrap();
@@ -101,6 +101,17 @@ fn later_settings_win_over_the_file() {
 }
 
 #[test]
+fn the_plain_listener_is_off_beside_others_unless_it_is_set() {
+    let names = |file: &str| {
+        let config = load(format!("listeners = ['SASL_PLAINTEXT://:1']\n{file}")).unwrap();
+        assert_eq!(load(config.to_toml()).unwrap().client_listeners(), config.client_listeners());
+        config.client_listeners().unwrap().into_iter().map(|listener| listener.name).collect::<Vec<_>>()
+    };
+    assert_eq!(names("listener_name_sasl_plaintext_sasl_enabled_mechanisms = ['plain']"), ["SASL_PLAINTEXT"]);
+    assert_eq!(names("listen = '127.0.0.1:9092'"), ["PLAINTEXT", "SASL_PLAINTEXT"]);
+}
+
+#[test]
 fn guard_keys_come_from_a_list_or_a_sample() {
     let guard_keys =
         |lines: &str| topic(&load(format!("[log.t]\npartitioning_mode = 'guarded'\n{lines}")).unwrap(), "t").guard_keys;
@@ -129,6 +140,18 @@ fn mistakes_are_told_with_their_line() {
         ("", "\nlisten = localhost:1", 2, "\"listen = localhost:1\" is not valid TOML"),
         ("", "listen = 9092", 1, "listen cannot be \"9092\": it must be HOST:PORT"),
         ("", "advertise = '0.0.0.0:1'", 1, "that others can connect to"),
+        ("", "listen = 'off'", 1, "there are no listeners"),
+        ("", "listeners = ['SSL://:1']", 1, "needs a PEM file as ssl_certificate_location"),
+        ("", "listeners = 'A://:1'", 1, "no known security protocol in listener_security_protocol_map"),
+        ("", "listeners = ['SSL://:1', 'ssl://:2']", 1, "no name twice"),
+        ("", "listeners = ['PLAINTEXT://:1', 'SASL_PLAINTEXT://a:1']", 1, "needs a port of its own"),
+        ("", "listeners = 'SSL://:1'\nssl_certificate_location = 'a'\nssl_client_auth = 'required'", 1, "ssl_ca_location"),
+        ("", "listeners = 'PLAINTEXT://:1'\nadvertise = 'a:1'", 2, "use advertised_listeners"),
+        ("", "advertised_listeners = 'SSL://a:1'", 1, "\"SSL\", which is not in listeners"),
+        ("", "listener.name.typo.ssl.client.auth = 'required'", 1, "\"typo\", which is not in listeners"),
+        ("", "listener.name.a.ssl.protocol = 'x'", 1, "one listener can have its own ssl_certificate_location"),
+        ("", "admin_user = 'ANONYMOUS'", 1, "not ANONYMOUS"),
+        ("", "admin_password = hunter2", 1, "\"admin_password...\" is not valid TOML"),
         ("", "node_id = [1]", 1, "has a list where it takes a single value"),
         ("", "peers = '1@a:1,1@b:1'", 1, "no id or address twice"),
         ("", "node_id = 4\npeers = '1@a:1'", 2, "peers does not list this node (node_id is 4)"),

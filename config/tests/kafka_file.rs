@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use anabranch_config::BrokerConfig;
+use anabranch_config::{BrokerConfig, ClientAuth};
 
 const SAMPLE: &str = include_str!("server.properties");
 
@@ -91,17 +91,66 @@ fn the_listener_for_clients_is_served() {
 }
 
 #[test]
+fn secured_listeners_are_served_as_the_file_says() {
+    let config = load(include_str!("secured.properties")).unwrap();
+    let [outside, inside] = &config.client_listeners().unwrap()[..] else { panic!("{config:?}") };
+    assert_eq!((inside.name.as_str(), inside.protocol.to_string()), ("INSIDE", "SSL".into()));
+    assert_eq!((outside.name.as_str(), outside.protocol.to_string()), ("OUT_SIDE", "SASL_SSL".into()));
+    assert!(outside.needs_login() && inside.needs_login() && config.authorizer);
+    assert_eq!(outside.advertise.as_ref().unwrap().to_string(), "broker-1:9094");
+    assert_eq!(
+        (&outside.security.mechanisms[..], outside.security.client_auth),
+        (&["SCRAM-SHA-512"][..], ClientAuth::None)
+    );
+    let certificates = [outside, inside].map(|listener| listener.security.certificate.as_deref().unwrap());
+    assert_eq!(certificates, ["public.pem", "node.pem"].map(Path::new));
+    assert!(config.warning().unwrap().ends_with(":9093, listener.name.out_side.scram-sha-512.sasl.jaas.config"));
+    assert_eq!(load_as("a.toml", config.to_toml()).unwrap().client_listeners(), config.client_listeners());
+}
+
+#[test]
+fn further_plain_listeners_are_served_unless_they_are_displaced() {
+    let file = tempfile::NamedTempFile::with_suffix(".properties").unwrap();
+    fs::write(&file, "listeners=A://:1,PLAINTEXT://:2\nlistener.security.protocol.map=A:PLAINTEXT").unwrap();
+    let ports = |name: &str, value: &str| {
+        let config = BrokerConfig::load(Some(file.path()), &[(name.into(), value.into())]).unwrap();
+        config.client_listeners().unwrap().iter().map(|listener| listener.address.port).collect::<Vec<_>>()
+    };
+    assert_eq!(
+        [ports("rack", "a"), ports("peers", "1@a:2"), ports("listen", "127.0.0.1:3")],
+        [&[1, 2][..], &[1], &[3]]
+    );
+}
+
+#[test]
+fn what_only_kafka_can_use_is_left_out() {
+    let only_kafkas = "queued.max.request.bytes=-1\nmax.connections=0\nmax.connections.per.ip=0\nsuper.users=Group:a\n\
+                       sasl.enabled.mechanisms=GSSAPI\nssl.keystore.location=a.jks\nlistener.name.controller.ssl.client.auth=x";
+    let config = load(format!("connections.max.idle.ms=-1\n{only_kafkas}")).unwrap();
+    assert_eq!(config.left_out.len(), only_kafkas.lines().count());
+    assert!(config.connection_idle_limit.as_secs() > 1 << 31);
+    assert_eq!(config.max_connections, BrokerConfig::default().max_connections);
+}
+
+#[test]
 fn what_would_be_unsafe_or_wrong_is_refused_with_its_line() {
     let cases = [
-        ("listeners=SSL://:1", "secured with SSL"),
-        ("listeners=PLAINTEXT://:1,sasl_plaintext://:2", "secured with SASL_PLAINTEXT"),
-        ("listeners=PLAINTEXT://:1\nlistener.security.protocol.map=PLAINTEXT:SASL_SSL", "secured with SASL_SSL"),
+        ("listeners=SSL://:1", "needs a PEM file"),
+        ("ssl.keystore.location=a.jks\nlisteners=PLAINTEXT://:1,SSL://:2", "JKS and PKCS12 cannot be read"),
+        ("ssl.keystore.key=hunter2\nlisteners=SSL://:1", "save the key in a PEM file"),
+        ("ssl.principal.mapping.rules=RULE:x\nssl.client.auth=required\nlisteners=SSL://:1", "whole subject"),
+        (
+            "listener.name.sasl_plaintext.plain.sasl.jaas.config=hunter2\nlisteners=sasl_plaintext://:2",
+            "JAAS is not read",
+        ),
+        ("sasl.enabled.mechanisms=GSSAPI\nlisteners=SASL_PLAINTEXT://:2", "one or more of SCRAM-SHA-256"),
+        ("super.users=alice\nauthorizer.class.name=a.B", "User:alice"),
+        ("listeners=PLAINTEXT://:1\nlistener.security.protocol.map=PLAINTEXT:SASL_SSL", "needs a PEM file"),
         ("listeners=OUTSIDE://:1", "no known security protocol"),
         ("listeners=CONTROLLER://:1", "a controller's file"),
         ("listeners=localhost:9092", "NAME://HOST:PORT"),
         ("advertised.listeners=SSL://a:1", "no host that clients can connect to"),
         ("advertised.listeners=PLAINTEXT://0.0.0.0:1", "no host that clients can connect to"),
-        ("authorizer.class.name=a.B", "ACLs"),
         ("log.dirs=${env:DATA}", "config providers"),
         ("log.dirs=C:\\users", "four hexadecimal digits"),
         ("num.partitions=many", "num.partitions cannot be \"many\""),
@@ -110,6 +159,7 @@ fn what_would_be_unsafe_or_wrong_is_refused_with_its_line() {
     for (text, cause) in cases {
         let error = load(format!("#\n{text}")).unwrap_err();
         assert!(error.starts_with("a.properties, line 2: ") && error.contains(cause), "{text}: {error}");
+        assert!(!error.contains("hunter2"), "{error}");
     }
     assert!(load("bootstrap.servers=a:1").unwrap_err().contains("not a Kafka broker's file"));
 }

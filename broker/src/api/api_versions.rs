@@ -20,6 +20,10 @@ fn advertised() -> impl Iterator<Item = ApiVersion> {
 
 pub async fn handle(cx: &RequestContext, request: ApiVersionsRequest) -> ApiVersionsResponse {
     cx.connection.reads.note_software(&request.client_software_name);
+    supported()
+}
+
+pub fn supported() -> ApiVersionsResponse {
     let supported = FEATURES.map(|(name, level)| {
         SupportedFeatureKey::default().with_name(name.into()).with_min_version(1).with_max_version(level)
     });

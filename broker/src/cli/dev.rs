@@ -87,7 +87,7 @@ fn recipes(args: &DevArgs) -> anyhow::Result<Vec<Recipe>> {
     let ports = 2 * count;
     let fits = first.port > 0 && first.port.checked_add(ports - 1).is_some();
     ensure!(fits, "--listen must name the first of {ports} ports in a row, which {} cannot be", first.port);
-    // Nodes do not authenticate each other, so their own traffic stays on loopback whatever the clients' does.
+    // The nodes' own traffic needs no secret, since it stays on loopback whatever the clients' does.
     let peers: Vec<String> =
         (0..count).map(|nth| format!("{}@127.0.0.1:{}", nth + 1, first.port + count + nth)).collect();
     let shared = args.set.iter().map(|text| name_and_value("--set", text)).collect::<anyhow::Result<Vec<_>>>()?;
@@ -97,9 +97,11 @@ fn recipes(args: &DevArgs) -> anyhow::Result<Vec<Recipe>> {
         let own = [("node.id", id.to_string()), ("data.dir", dir), ("listen", address.to_string())];
         let own = own.into_iter().chain([("peers", peers.join(","))]).map(|(name, value)| (name.to_owned(), value));
         let own: Vec<_> = own.collect();
-        let settings = [own.as_slice(), &shared].concat();
+        let mut settings = [own.as_slice(), &shared].concat();
+        settings.push(("http.listen".to_owned(), http_address(&BrokerConfig::load(None, &settings)?, id)?));
         let place = |config: BrokerConfig| {
-            (config.node_id, config.data_dir, config.listen, config.advertise, config.peer_listen, config.peers)
+            let clients = (config.serves_listen, config.listen, config.advertise, config.listeners);
+            (config.node_id, config.data_dir, clients, config.peer_listen, config.peers)
         };
         let is_unmoved = place(BrokerConfig::load(None, &settings)?) == place(BrokerConfig::load(None, &own)?);
         ensure!(
@@ -109,6 +111,16 @@ fn recipes(args: &DevArgs) -> anyhow::Result<Vec<Recipe>> {
         Ok(Recipe { id, address, settings })
     };
     (1..=count).map(recipe).collect()
+}
+
+/// Only node 1 takes the default address, whose neighbours may be in use. One that was asked for starts a row of ports.
+fn http_address(config: &BrokerConfig, id: u16) -> anyhow::Result<String> {
+    let is_default = config.http_listen == BrokerConfig::default().http_listen;
+    let Some(first) = config.http_listen.clone().filter(|_| id == 1 || !is_default) else {
+        return Ok("off".to_owned());
+    };
+    let port = if first.port == 0 { Some(0) } else { first.port.checked_add(id - 1) };
+    Ok(HostPort { port: port.context("http.listen must name the first of a port for each node")?, ..first }.to_string())
 }
 
 impl Recipe {

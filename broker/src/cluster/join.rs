@@ -3,6 +3,7 @@
 //! A cluster is always founded by one node: the lowest of `--peers`, once it has seen that none of the others belongs to
 //! a cluster already. Every other node joins it, just as one that is added years later does.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,6 +22,7 @@ use super::topics::TopicSpec;
 use crate::broker::Broker;
 use crate::data_dir::Identity;
 use crate::partition::Failure;
+use crate::security::{self, Change, Endpoints};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -106,7 +108,10 @@ async fn find_cluster(broker: &Broker) -> anyhow::Result<Option<Uuid>> {
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                     bail!("node {id} at {address} refuses this node: {error}")
                 }
-                Err(_) => silent.push(format!("{id}@{address}")),
+                Err(error) => {
+                    broker.peers.report_stranger(id, address, &error);
+                    silent.push(format!("{id}@{address}"));
+                }
             }
         }
         if is_founder && silent.is_empty() {
@@ -160,6 +165,17 @@ pub async fn register(broker: &Arc<Broker>, address: HostPort) -> anyhow::Result
             }
         }
         patience.wait(|| "a majority of the nodes that keep the cluster's metadata".into()).await;
+    }
+}
+
+/// Records the addresses of this node's `listeners`. Without any it asks nothing, so the controller may be of any release.
+pub async fn register_listeners(broker: &Arc<Broker>, addresses: BTreeMap<String, HostPort>) {
+    let wanted = (!addresses.is_empty()).then(|| Endpoints::V1(addresses.clone()));
+    let mut patience = Patience::new();
+    while broker.catalog().endpoints.get(&broker.id) != wanted.as_ref() {
+        if let Err(error) = security::change(broker, Change::Endpoints(broker.id, addresses.clone())).await {
+            patience.wait(|| format!("the controller to record this node's listeners: {error}")).await;
+        }
     }
 }
 

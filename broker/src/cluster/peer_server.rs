@@ -15,12 +15,13 @@ use super::catalog::NodeId;
 use super::controller::ControlRequest;
 use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Refusal, Welcome};
 use super::peers::{DEAD, PULSE_INTERVAL};
-use super::wire::{self, Frame};
+use super::wire::{self, Frame, Link};
 use super::{controller, elections};
 use crate::broker::Broker;
-use crate::net::frames::FrameReader;
+
 use crate::partition::WriteError;
 use crate::scaling::{meter, sample};
+use crate::security::{peer_secret, tls};
 
 /// Past this many unanswered calls a connection is not read.
 const MAX_OPEN_CALLS: usize = 1 << 17;
@@ -28,12 +29,34 @@ const MAX_OPEN_CALLS: usize = 1 << 17;
 const REPLICA_WAIT: Duration = Duration::from_millis(300);
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 
+/// Lets a node in if both have the same secret, or neither has one. Otherwise both are told why not.
+async fn admit(broker: &Broker, socket: TcpStream) -> io::Result<Link> {
+    let mut first = [0];
+    if socket.peek(&mut first).await? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    let (ours, theirs) = match (broker.peers.secret.get(), first == [tls::HANDSHAKE_BYTE]) {
+        (Some(secret), true) => {
+            return secret.get().accept(socket).await.map(Link::secured).map_err(peer_secret::explain);
+        }
+        (None, false) => return Ok(Link::plain(socket)),
+        (Some(_), false) => {
+            ("this node has a peer.secret.file, and it has none", "it has a peer.secret.file, and this node has none")
+        }
+        (None, true) => ("it has a peer.secret.file, and this node has none", ""),
+    };
+    let mut link = Link::plain(socket);
+    wire::write(&mut link.writer, &[Frame::new(0, &Welcome::Err(Refusal::Mismatch(theirs.to_owned())), &[])]).await?;
+    // Closing over its unread greeting would reset the connection, and might take the answer with it.
+    let _ = timeout(*DEAD / 4, link.reader.discard_rest()).await;
+    Err(io::Error::new(io::ErrorKind::InvalidData, ours))
+}
+
 pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
-    let (reader, mut writer) = socket.into_split();
-    let mut reader = FrameReader::new(reader);
+    let Link { mut reader, mut writer } = timeout(*DEAD, admit(&broker, socket)).await??;
     let (_, hello, _) = wire::parse::<Hello>(timeout(*DEAD, reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
     let welcome = welcome(&broker, &hello);
-    wire::write(&mut writer, &[Frame::new(0, &welcome, &[])]).await?;
+    wire::write(&mut writer, &[Frame::new(wire::REVISION, &welcome, &[])]).await?;
     if hello.cluster.is_none() || welcome != Ok(hello.cluster) {
         return Ok(());
     }

@@ -14,7 +14,7 @@ use anabranch_config::{BrokerConfig, HostPort};
 use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
@@ -23,8 +23,9 @@ use uuid::Uuid;
 use super::catalog::{Catalog, NodeId};
 use super::leaders::Leaders;
 use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Refusal, Welcome};
-use super::wire::{self, Frame};
-use crate::net::frames::FrameReader;
+use super::wire::{self, Frame, Link};
+use crate::security::files::Followed;
+use crate::security::peer_secret::{self, PeerSecret};
 
 /// The longest that a pulse is kept waiting.
 pub const PULSE_INTERVAL: Duration = Duration::from_millis(200);
@@ -33,6 +34,7 @@ static OUT_OF_TOUCH: LazyLock<Duration> = LazyLock::new(|| silence(1200));
 /// ...and only after this much does a follower give up on a leader.
 pub static DEAD: LazyLock<Duration> = LazyLock::new(|| silence(1500));
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
+const REDIAL_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 /// Record bytes that may wait to be written to one peer.
 const BUFFER_BYTES: usize = 16 * 1024 * 1024;
 
@@ -52,6 +54,7 @@ pub enum CallError {
 struct Session {
     outbox: mpsc::UnboundedSender<Frame>,
     room: Arc<Semaphore>,
+    revision: u64,
     next_call: AtomicU64,
     /// `None` once the connection has ended.
     awaited: Mutex<Option<HashMap<u64, oneshot::Sender<PeerReply>>>>,
@@ -78,11 +81,15 @@ impl Session {
 pub struct Peers {
     me: NodeId,
     pub cluster: OnceLock<Uuid>,
+    /// Set before any connection is made, if the config names one.
+    pub secret: OnceLock<Arc<Followed<PeerSecret>>>,
     /// This node's own `--peers`, which count above the catalog's addresses.
     configured: BTreeMap<NodeId, HostPort>,
     dialers: Mutex<HashMap<NodeId, (HostPort, AbortHandle)>>,
     sessions: RwLock<HashMap<NodeId, Arc<Session>>>,
     refusals: Mutex<BTreeMap<NodeId, String>>,
+    /// What was last logged about each node that did not prove itself.
+    strangers: Mutex<BTreeMap<NodeId, String>>,
     connected: watch::Sender<()>,
     /// Whether a peer has said that this node was removed from the cluster.
     pub removed: watch::Sender<bool>,
@@ -96,8 +103,8 @@ pub struct Peers {
 
 pub struct Greeted {
     pub cluster: Option<Uuid>,
-    reader: FrameReader<OwnedReadHalf>,
-    writer: OwnedWriteHalf,
+    revision: u64,
+    link: Link,
 }
 
 impl Peers {
@@ -105,10 +112,12 @@ impl Peers {
         Self {
             me: config.node_id,
             cluster: OnceLock::new(),
+            secret: OnceLock::new(),
             configured: config.peers.clone(),
             dialers: Mutex::default(),
             sessions: RwLock::default(),
             refusals: Mutex::default(),
+            strangers: Mutex::default(),
             connected: watch::Sender::new(()),
             removed: watch::Sender::new(false),
             leaders,
@@ -149,6 +158,11 @@ impl Peers {
 
     pub fn is_live(&self, node: NodeId) -> bool {
         node == self.me || self.sessions.read().contains_key(&node)
+    }
+
+    /// Whether the node is live, and knows every request that this one does.
+    pub fn is_current(&self, node: NodeId) -> bool {
+        node == self.me || self.sessions.read().get(&node).is_some_and(|session| session.revision >= wire::REVISION)
     }
 
     pub fn connected_nodes(&self) -> Vec<NodeId> {
@@ -194,24 +208,42 @@ impl Peers {
         let _ = tokio::time::timeout_at(turn.into(), rate.changed()).await;
     }
 
-    /// Connects and says hello. A refusal comes back as `PermissionDenied`.
+    /// Connects and says hello. A refusal comes back as `PermissionDenied`, and a failure to prove the secret as
+    /// `InvalidData`: what an unproven node says must not stop this one.
     pub async fn greet(&self, node: NodeId, address: &HostPort) -> io::Result<Greeted> {
         let exchange = async {
             let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
             socket.set_nodelay(true)?;
-            let (reader, mut writer) = socket.into_split();
-            let mut reader = FrameReader::new(reader);
+            let mut link = match self.secret.get() {
+                Some(secret) => Link::secured(secret.get().connect(socket).await?),
+                None => Link::plain(socket),
+            };
             let hello =
                 Hello { protocol: PROTOCOL_VERSION, from: self.me, to: node, cluster: self.cluster.get().copied() };
-            wire::write(&mut writer, &[Frame::new(0, &hello, &[])]).await?;
-            let (_, welcome, _) = wire::parse::<Welcome>(reader.expect(wire::MAX_HELLO_BYTES).await?)?;
+            wire::write(&mut link.writer, &[Frame::new(0, &hello, &[])]).await?;
+            let (revision, welcome, _) = wire::parse::<Welcome>(link.reader.expect(wire::MAX_HELLO_BYTES).await?)?;
             if matches!(welcome, Err(Refusal::Removed(_))) {
                 self.removed.send_replace(true);
             }
             let cluster = welcome.map_err(|cause| io::Error::new(io::ErrorKind::PermissionDenied, cause))?;
-            Ok(Greeted { cluster, reader, writer })
+            Ok(Greeted { cluster, revision, link })
         };
-        timeout(*DEAD, exchange).await?
+        timeout(*DEAD, exchange).await?.map_err(peer_secret::explain)
+    }
+
+    /// Logs, once, a greeting that failed for want of the secret.
+    pub fn report_stranger(&self, node: NodeId, address: &HostPort, error: &io::Error) {
+        let cause = match error.kind() {
+            _ if self.secret.get().is_none() => return,
+            io::ErrorKind::InvalidData => error.to_string(),
+            io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
+                "it hung up: it is stopping, or runs a release without peer.secret.file".to_owned()
+            }
+            _ => return,
+        };
+        if self.strangers.lock().insert(node, cause.clone()).as_ref() != Some(&cause) {
+            tracing::warn!("cannot authenticate node {node} at {address}: {cause}");
+        }
     }
 
     async fn dial(self: Arc<Self>, node: NodeId, address: HostPort) {
@@ -219,6 +251,7 @@ impl Peers {
             match self.greet(node, &address).await {
                 Ok(greeted) if greeted.cluster.is_some() => {
                     self.refusals.lock().remove(&node);
+                    self.strangers.lock().remove(&node);
                     tracing::info!("connected to node {node} at {address}");
                     let Err(error) = self.converse(node, greeted).await;
                     tracing::warn!("lost node {node}: {error}");
@@ -229,8 +262,15 @@ impl Peers {
                     if self.refusals.lock().insert(node, refusal.clone()).as_ref() != Some(&refusal) {
                         tracing::error!("{refusal}");
                     }
+                    tokio::time::sleep(REDIAL_AFTER_REFUSAL).await;
                 }
-                _ => {}
+                Err(error) => {
+                    self.report_stranger(node, &address, &error);
+                    if error.kind() == io::ErrorKind::InvalidData {
+                        tokio::time::sleep(REDIAL_AFTER_REFUSAL).await;
+                    }
+                }
+                Ok(_) => {}
             }
             tokio::time::sleep(REDIAL_INTERVAL).await;
         }
@@ -241,12 +281,13 @@ impl Peers {
         let session = Arc::new(Session {
             outbox,
             room: Arc::new(Semaphore::new(BUFFER_BYTES)),
+            revision: greeted.revision,
             next_call: AtomicU64::new(1),
             awaited: Mutex::new(Some(HashMap::new())),
             contact: Mutex::new((Instant::now(), Instant::now())),
         });
         let _ended = Ending { peers: self, node, session: &session };
-        let mut reader = greeted.reader;
+        let Link { mut reader, writer } = greeted.link;
         let replies = async {
             loop {
                 let (call, reply, _) = wire::parse(timeout(*DEAD, reader.expect(wire::MAX_FRAME_BYTES)).await??)?;
@@ -273,7 +314,7 @@ impl Peers {
         let closed = || Err(io::ErrorKind::BrokenPipe.into());
         tokio::select! {
             failed = replies => failed,
-            written = wire::write_queued(greeted.writer, queue) => written.and_then(|()| closed()),
+            written = wire::write_queued(writer, queue) => written.and_then(|()| closed()),
             () = pulses => closed(),
         }
     }

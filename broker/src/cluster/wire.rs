@@ -7,13 +7,39 @@ use bytes::{Buf, BufMut, Bytes};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio_rustls::TlsStream;
+
+use crate::net::frames::FrameReader;
+use crate::net::stream::Reader;
 
 /// The largest frame is a table's snapshot.
 pub const MAX_FRAME_BYTES: usize = 1024 * 1024 * 1024;
 pub const MAX_HELLO_BYTES: usize = 1024;
+/// Sent as the call id of the answer to a hello, where the first release sends 0 and reads nothing. It rises when
+/// requests are added, which make an older node drop the connection.
+pub const REVISION: u64 = 1;
 const HEAD_BYTES: usize = 4 + 8 + 4;
 const FRAMES_PER_WRITE: usize = 128;
+
+/// A connection between two nodes.
+pub struct Link {
+    pub reader: FrameReader<Reader>,
+    pub writer: Box<dyn AsyncWrite + Send + Unpin>,
+}
+
+impl Link {
+    pub fn plain(socket: TcpStream) -> Self {
+        let (reader, writer) = socket.into_split();
+        Self { reader: FrameReader::new(Box::new(reader)), writer: Box::new(writer) }
+    }
+
+    pub fn secured(stream: TlsStream<TcpStream>) -> Self {
+        let (reader, writer) = tokio::io::split(stream);
+        Self { reader: FrameReader::new(Box::new(reader)), writer: Box::new(writer) }
+    }
+}
 
 pub struct Frame {
     pieces: Vec<Bytes>,
@@ -68,7 +94,8 @@ pub async fn write(socket: &mut (impl AsyncWrite + Unpin), frames: &[Frame]) -> 
             written => IoSlice::advance_slices(&mut unwritten, written),
         }
     }
-    Ok(())
+    // TLS may hold the last bytes back.
+    socket.flush().await
 }
 
 /// Writes what is queued, many frames at a time, until the queue closes.

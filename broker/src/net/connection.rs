@@ -76,7 +76,7 @@ pub async fn serve(broker: Arc<Broker>, listener: Arc<Listener>, socket: TcpStre
     SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
     // Boxed, or every connection would keep the handshake's memory.
     let admitted = timeout(LOGIN_LIMIT, Box::pin(security::admit(&broker, &listener, socket))).await;
-    let (stream, principal) =
+    let (stream, principal, software) =
         admitted.map_err(|_| bad_request(format!("it did not log in within {} s", LOGIN_LIMIT.as_secs())))??;
     let connection = Arc::new(Connection {
         id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -89,6 +89,7 @@ pub async fn serve(broker: Arc<Broker>, listener: Arc<Listener>, socket: TcpStre
         fetch_session: Mutex::default(),
         muted_until: Mutex::default(),
     });
+    connection.reads.note_software(&software);
     let (reader, mut writer) = stream.split();
     let mut reader = RequestReader::new(reader, broker.request_memory.clone(), broker.config.max_request_bytes);
     let mut closing = broker.closing.subscribe();

@@ -1,15 +1,29 @@
 //! Who is at the other end: listeners, TLS, SASL and stored credentials.
 
-use std::io;
-use std::sync::Arc;
+mod admission;
+pub mod files;
+mod listener;
+pub mod peer_secret;
+pub mod sasl;
+pub mod scram;
+mod subject;
+pub mod tls;
+mod users;
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use anabranch_config::HostPort;
 use serde::{Deserialize, Serialize};
-use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 
+pub use self::admission::admit;
+pub use self::listener::{Endpoints, Listener, address_of};
+pub use self::users::{Administrator, User, UserChange, describe_user, is_administrator, user_names, verify_password};
 use crate::broker::Broker;
-use crate::cluster::catalog::Catalog;
+use crate::cluster::catalog::{Catalog, LogId, NodeId};
+use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::error::ApiError;
-use crate::net::stream::Stream;
 
 /// An authenticated user, which Kafka writes as `User:NAME`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -17,43 +31,63 @@ pub struct Principal {
     pub name: String,
 }
 
-pub struct Listener {}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct User {}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Endpoints {}
-
-/// Does the listener's TLS handshake and login, and reads no byte beyond them.
-pub async fn admit(
-    _broker: &Arc<Broker>,
-    _listener: &Arc<Listener>,
-    socket: TcpStream,
-) -> io::Result<(Stream, Principal)> {
-    Ok((Stream::Plain(socket), Principal { name: "ANONYMOUS".to_owned() }))
+/// This node's state for logins.
+pub struct Security {
+    pub administrator: OnceLock<Administrator>,
+    logins: Semaphore,
+    hashing: Arc<Semaphore>,
 }
 
-/// Checks a password against the stored credentials.
-pub async fn verify_password(_broker: &Arc<Broker>, _user: &str, _password: &str) -> Option<Principal> {
-    None
+impl Default for Security {
+    fn default() -> Self {
+        Self {
+            administrator: OnceLock::new(),
+            logins: Semaphore::new(admission::MAX_LOGINS),
+            hashing: Arc::new(Semaphore::new(users::MAX_HASHING)),
+        }
+    }
 }
 
-/// Where clients of `listener` reach a node.
-pub fn address_of(catalog: &Catalog, node: i32, _listener: &Listener) -> Option<anabranch_config::HostPort> {
-    Some(catalog.nodes.get(&node)?.address.clone())
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    /// No addresses remove the node's row.
+    Endpoints(NodeId, BTreeMap<String, HostPort>),
+    Users(Vec<UserChange>),
 }
 
-/// This node's state for logins and TLS.
-#[derive(Default)]
-pub struct Security {}
-
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Change {}
+pub enum Changed {
+    /// For each part of the change, why it was not made.
+    Refusals(Vec<Option<ApiError>>),
+}
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Changed {}
+pub fn apply(catalog: &mut Catalog, change: Change) -> Result<Changed, ApiError> {
+    Ok(Changed::Refusals(match change {
+        Change::Endpoints(node, addresses) => {
+            let endpoints = Arc::make_mut(&mut catalog.endpoints);
+            endpoints.retain(|id, _| *id != node && catalog.nodes.contains_key(id));
+            endpoints.extend((!addresses.is_empty()).then_some((node, Endpoints::V1(addresses))));
+            Vec::new()
+        }
+        Change::Users(changes) => {
+            let users = Arc::make_mut(&mut catalog.users);
+            changes.into_iter().map(|change| change.apply(users).err()).collect()
+        }
+    }))
+}
 
-pub fn apply(_catalog: &mut Catalog, change: Change) -> Result<Changed, ApiError> {
-    match change {}
+/// Has the controller make the change, and returns once every live node has it.
+pub async fn change(broker: &Arc<Broker>, change: Change) -> Result<Vec<Option<ApiError>>, ApiError> {
+    if let Some((controller, _)) = broker.leaders.node_of(LogId::METADATA)
+        && broker.peers.is_live(controller)
+        && !broker.peers.is_current(controller)
+    {
+        let message =
+            format!("the controller, node {controller}, runs a release without listeners and users; upgrade it");
+        return Err(ApiError::invalid(message));
+    }
+    match broker.control(ControlRequest::Security(change)).await? {
+        ControlReply::Security(Changed::Refusals(refusals)) => Ok(refusals),
+        _ => Err(ApiError::invalid("the controller's answer does not fit the request")),
+    }
 }

@@ -9,6 +9,7 @@ import java.util.Collection;
 import java.util.List;
 import java.util.Properties;
 import java.util.StringJoiner;
+import java.util.concurrent.ExecutionException;
 import java.util.concurrent.FutureTask;
 import org.apache.kafka.clients.consumer.ConsumerRebalanceListener;
 import org.apache.kafka.clients.consumer.CooperativeStickyAssignor;
@@ -16,7 +17,9 @@ import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.clients.producer.KafkaProducer;
 import org.apache.kafka.clients.producer.Producer;
 import org.apache.kafka.clients.producer.ProducerRecord;
+import org.apache.kafka.clients.producer.RecordMetadata;
 import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.common.errors.AuthenticationException;
 import org.apache.kafka.common.serialization.StringDeserializer;
 import org.apache.kafka.common.serialization.StringSerializer;
 
@@ -34,6 +37,7 @@ public final class Client {
         switch (args[0]) {
             case "produce" -> produce(args[1], settings);
             case "consume" -> consume(args[1], settings);
+            case "probe" -> probe(args[1]);
             default -> throw new IllegalArgumentException("unknown role " + args[0]);
         }
     }
@@ -94,6 +98,37 @@ public final class Client {
                     Thread.sleep(1);
                 }
             }
+        }
+    }
+
+    private static void probe(String topic) throws IOException, InterruptedException {
+        var input = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
+        for (String line; (line = input.readLine()) != null; ) {
+            var fields = line.split("\t");
+            var settings = new Properties();
+            for (var setting : Arrays.copyOfRange(fields, 1, fields.length)) {
+                var parts = setting.split("=", 2);
+                settings.put(parts[0], parts[1]);
+            }
+            try {
+                say("read", writeAndRead(topic, fields[0], settings));
+            } catch (ExecutionException | AuthenticationException error) {
+                say("refused", fields[0], error.toString().replace('\n', ' '));
+            }
+        }
+    }
+
+    private static String writeAndRead(String topic, String value, Properties settings)
+            throws ExecutionException, InterruptedException {
+        RecordMetadata place;
+        try (var producer = new KafkaProducer<>(settings, new StringSerializer(), new StringSerializer())) {
+            place = producer.send(new ProducerRecord<>(topic, value)).get();
+        }
+        try (var consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new StringDeserializer())) {
+            var partition = new TopicPartition(topic, place.partition());
+            consumer.assign(List.of(partition));
+            consumer.seek(partition, place.offset());
+            return consumer.poll(Duration.ofSeconds(60)).iterator().next().value();
         }
     }
 

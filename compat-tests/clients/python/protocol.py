@@ -12,10 +12,14 @@ Role = Callable[[str, Settings], None]
 HANDLING_SECONDS = 0.001
 
 
-def run(produce: Role, consume: Role) -> None:
+def run(produce: Role, consume: Role, **more: Role) -> None:
     logging.basicConfig(level=logging.WARNING)
     role, topic, *settings = sys.argv[1:]
-    {"produce": produce, "consume": consume}[role](topic, dict(setting.split("=", 1) for setting in settings))
+    {"produce": produce, "consume": consume, **more}[role](topic, parse(settings))
+
+
+def parse(settings: list[str]) -> Settings:
+    return dict(setting.split("=", 1) for setting in settings)
 
 
 def commands() -> Iterator[list[bytes]]:

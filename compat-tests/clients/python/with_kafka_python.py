@@ -1,10 +1,13 @@
 """kafka-python behind the line protocol."""
 
+import logging
+import multiprocessing
+import os
 import time
 
-from kafka import KafkaConsumer, KafkaProducer
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
-from protocol import HANDLING_SECONDS, Settings, commands, end_of_input, keywords, run, say
+from protocol import HANDLING_SECONDS, Settings, commands, end_of_input, keywords, parse, run, say
 
 
 def send(producer: KafkaProducer, topic: str, key: bytes, value: bytes) -> None:
@@ -39,5 +42,32 @@ def consume(topic: str, settings: Settings) -> None:
     consumer.close()
 
 
+def write_and_read(topic: str, value: bytes, settings: Settings) -> None:
+    # The library only logs a failed handshake, and tries again until its timeout.
+    def give_up(record: logging.LogRecord) -> bool:
+        if record.getMessage().startswith("Bootstrap connection to"):
+            say("refused", value, record.getMessage())
+            os._exit(0)
+        return True
+
+    logging.getLogger("kafka.net.manager").addFilter(give_up)
+    producer = KafkaProducer(**keywords(settings))
+    place = producer.send(topic, value=value).get(timeout=60)
+    producer.close()
+    consumer, partition = KafkaConsumer(**keywords(settings)), TopicPartition(topic, place.partition)
+    consumer.assign([partition])
+    consumer.seek(partition, place.offset)
+    say("read", next(consumer).value)
+    consumer.close()
+
+
+def probe(topic: str, _: Settings) -> None:
+    for value, *settings in commands():
+        arguments = (topic, value, parse([setting.decode() for setting in settings]))
+        attempt = multiprocessing.get_context("fork").Process(target=write_and_read, args=arguments)
+        attempt.start()
+        attempt.join()
+
+
 if __name__ == "__main__":
-    run(produce, consume)
+    run(produce, consume, probe=probe)

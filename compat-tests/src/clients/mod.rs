@@ -4,6 +4,7 @@
 mod group;
 mod producer;
 mod program;
+pub mod security;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -50,6 +51,14 @@ impl Library {
             Library::KafkaJs => with("node".into(), &installed("node/client.js")),
         }
     }
+}
+
+/// The program that tries one way to connect for each line of its input. There is one for Java 4, franz-go and
+/// kafka-python.
+pub fn probe(library: Library, topic: &str) -> Command {
+    let mut command = library.command();
+    command.args(["probe", topic]);
+    command
 }
 
 /// The Kafka Streams application, which counts the words in `input` until its own input ends.

@@ -1,5 +1,16 @@
-//! The requests that log in and manage credentials.
+//! The requests that log in and manage credentials. The login itself is in `security::admit`.
 
-use super::Served;
+mod alter_user_scram_credentials;
+mod describe_user_scram_credentials;
+mod sasl_authenticate;
+mod sasl_handshake;
 
-pub(super) static SERVED: &[Served] = &[];
+pub use super::api_versions::{supported as api_versions, unsupported as unsupported_api_versions};
+use super::{Served, served};
+
+pub(super) static SERVED: &[Served] = &[
+    served!(AlterUserScramCredentialsRequest, alter_user_scram_credentials),
+    served!(DescribeUserScramCredentialsRequest, describe_user_scram_credentials),
+    served!(SaslAuthenticateRequest, sasl_authenticate),
+    served!(SaslHandshakeRequest, sasl_handshake),
+];

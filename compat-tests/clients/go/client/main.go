@@ -36,6 +36,15 @@ var libraries = map[string]library{
 // settings go by the names that the Java client gives them.
 type settings map[string]string
 
+func parseSettings(all []string) settings {
+	given := settings{}
+	for _, setting := range all {
+		name, value, _ := strings.Cut(setting, "=")
+		given[name] = value
+	}
+	return given
+}
+
 func (given settings) brokers() []string {
 	return strings.Split(given["bootstrap.servers"], ",")
 }
@@ -50,11 +59,7 @@ func (given settings) duration(name string) time.Duration {
 
 func main() {
 	chosen, known := libraries[os.Args[1]]
-	role, topic, given := os.Args[2], os.Args[3], settings{}
-	for _, setting := range os.Args[4:] {
-		name, value, _ := strings.Cut(setting, "=")
-		given[name] = value
-	}
+	role, topic, given := os.Args[2], os.Args[3], parseSettings(os.Args[4:])
 	switch {
 	case known && role == "produce":
 		produce(chosen.producer(topic, given))
@@ -65,6 +70,8 @@ func main() {
 			stop()
 		}()
 		chosen.consume(ctx, topic, given)
+	case os.Args[1] == "franz-go" && role == "probe":
+		probe(topic)
 	default:
 		log.Fatalf("unknown library or role in %q", os.Args)
 	}

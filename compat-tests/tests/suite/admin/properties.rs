@@ -8,6 +8,7 @@ use compat_tests::requests::*;
 use compat_tests::{Client, Port, Process, anabranch_binary, run, wait_for};
 
 use super::TOPIC;
+use crate::security::authority::Authority;
 
 fn serve(home: &Path, port: &Port, protocol: &str) -> Command {
     let properties = format!(
@@ -19,7 +20,7 @@ fn serve(home: &Path, port: &Port, protocol: &str) -> Command {
     );
     fs::write(home.join("server.properties"), properties).unwrap();
     let mut command = Command::new(anabranch_binary());
-    command.current_dir(home).args(["--config", "server.properties"]);
+    command.current_dir(home).args(["--config", "server.properties", "--http-listen", "off"]);
     command
 }
 
@@ -41,11 +42,11 @@ fn the_file_starts_a_broker_with_one_warning() {
 }
 
 #[test]
-fn a_secured_listener_or_kafkas_own_data_stops_it_before_it_writes() {
+fn a_listener_that_cannot_be_secured_or_kafkas_own_data_stops_it_before_it_writes() {
     let (home, port) = (tempfile::tempdir().unwrap(), Port::reserve());
     let logs = home.path().join("logs");
     let refusal = run(serve(home.path(), &port, "SASL_SSL"), "");
-    assert!(!refusal.status.success() && refusal.stderr.contains("no TLS or SASL"), "{}", refusal.stderr);
+    assert!(!refusal.status.success() && refusal.stderr.contains("needs a PEM file"), "{}", refusal.stderr);
     assert!(!logs.exists());
 
     fs::create_dir(&logs).unwrap();
@@ -53,4 +54,24 @@ fn a_secured_listener_or_kafkas_own_data_stops_it_before_it_writes() {
     let refusal = run(serve(home.path(), &port, "PLAINTEXT"), "");
     assert!(!refusal.status.success() && refusal.stderr.contains("holds Apache Kafka's data"), "{}", refusal.stderr);
     assert_eq!(fs::read_dir(logs).unwrap().count(), 1);
+}
+
+#[test]
+fn a_secured_listener_is_served_so() {
+    let (home, port, authority) = (tempfile::tempdir().unwrap(), Port::reserve(), Authority::generate());
+    let (mut command, file) = (serve(home.path(), &port, "SASL_SSL"), home.path().join("server.properties"));
+    let more =
+        format!("ssl.keystore.type=PEM\nssl.keystore.location={}\nadmin.user=root\n", authority.issue("node").both);
+    fs::write(&file, fs::read_to_string(&file).unwrap() + &more).unwrap();
+    command.env("ANABRANCH_ADMIN_PASSWORD", "secret");
+    let process = Process::spawn(command, "");
+    wait_for("a login", || {
+        let mut list = Command::new(anabranch_binary());
+        list.args(["topic", "list", "--bootstrap", &port.address()]).env("ANABRANCH_TLS_CA", authority.ca());
+        list.env("ANABRANCH_SASL_USER", "root").env("ANABRANCH_SASL_PASSWORD", "secret");
+        let listed = run(list, "");
+        listed.status.success().then_some(()).ok_or(listed.stderr + &process.stderr())
+    });
+    assert!(process.stdout().contains(&format!("listens on SASL_SSL://{}\n", port.address())), "{}", process.stdout());
+    assert!(Client::connect(&port.address()).try_call(METADATA, &metadata_request(TOPIC)).is_err());
 }

@@ -1,1 +1,49 @@
-//! TLS and SASL.
+//! Listeners, TLS, logins, users, and peers that authenticate each other.
+
+pub mod authority;
+mod certificates;
+mod clients;
+mod login;
+mod peers;
+mod users;
+
+use std::process::Command;
+
+use compat_tests::{Broker, Finished, Options, anabranch_binary, run, wait_until};
+
+use self::authority::{Authority, Identity};
+
+const TOPIC: &str = "events";
+
+/// Beside SASL_PLAINTEXT: SSL, SASL_SSL, and MUTUAL, which requires a client certificate.
+fn every_listener(authority: &Authority, own: &Identity) -> Options {
+    let listeners = ["SASL_PLAINTEXT", "SSL", "MUTUAL", "SASL_SSL"].map(|name| format!("{name}://127.0.0.1:0"));
+    Options::new()
+        .with_sasl()
+        .set("listeners", listeners.join(","))
+        .set("listener.security.protocol.map", "MUTUAL:SSL")
+        .set("listener.name.mutual.ssl.client.auth", "required")
+        .set("ssl.certificate.location", &own.certificate)
+        .set("ssl.key.location", &own.key)
+        .set("ssl.ca.location", authority.ca())
+}
+
+fn anabranch(line: &str) -> Command {
+    let mut command = Command::new(anabranch_binary());
+    command.args(line.split(' '));
+    command
+}
+
+fn cli(line: &str) -> Finished {
+    run(anabranch(line), "")
+}
+
+#[track_caller]
+fn assert_refused(finished: Finished, cause: &str) {
+    assert!(finished.status.code() == Some(1) && finished.stderr.contains(cause), "no {cause:?} in {finished:?}");
+}
+
+#[track_caller]
+fn await_log(broker: &Broker, text: &str) {
+    wait_until(&format!("{text:?} in the log"), || broker.log().contains(text));
+}

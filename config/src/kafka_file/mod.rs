@@ -1,20 +1,30 @@
 //! Reads an Apache Kafka broker's `server.properties`.
 
+mod listeners;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::address::{HostPort, is_name_character};
+pub(crate) use self::listeners::drop_displaced_listeners;
+use crate::address::is_name_character;
 use crate::broker::BrokerConfig;
 use crate::broker_settings::{self, ALIASES};
 use crate::codec::list_items;
 use crate::error::{ConfigError, quoted};
 use crate::file::{Lines, MAX_FILE_BYTES};
+use crate::listeners::PER_LISTENER;
 use crate::properties::{self, Property};
-use crate::setting::{Spelling, bad_value, dotted};
+use crate::setting::{Spelling, dotted};
 use crate::text_file;
 
 const MAX_NAMES_LISTED: usize = 300;
-const PROTOCOLS: [&str; 4] = ["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"];
+/// Kafka takes values for these that mean nothing here, such as -1 and 0. Those are left out, and the default holds.
+const LIMITS: [&str; 4] =
+    ["queued.max.request.bytes", "max.connections", "max.connections.per.ip", "connections.max.idle.ms"];
+/// These are left out in the same way, unless ACLs are enforced.
+const FOR_ACLS: [&str; 2] = ["super.users", "allow.everyone.if.no.acl.found"];
+/// What Kafka's negative `connections.max.idle.ms` comes to: a hundred years.
+const NEVER_IDLE_MS: &str = "3153600000000";
 /// These give a Kafka file away, whatever it is called.
 const TELLTALES: [&str; 5] = ["listeners", "log.dir", "log.dirs", "process.roles", "zookeeper.connect"];
 
@@ -23,7 +33,9 @@ pub(crate) fn is_kafka_file(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
     let has_telltale = || {
         let entries = properties::parse(&text_file::read_or_latin1(path, MAX_FILE_BYTES).ok()?).ok()?;
-        Some(entries.iter().any(|entry| TELLTALES.contains(&entry.name.as_str())))
+        // TOML has `listeners` too, but in quotes.
+        let is_toml = |entry: &Property| entry.name == "listeners" && entry.value.starts_with(['"', '\'', '[']);
+        Some(entries.iter().any(|entry| TELLTALES.contains(&entry.name.as_str()) && !is_toml(entry)))
     };
     // A pipe can be read only once.
     !name.ends_with(".toml") && (name.contains(".properties") || (path.is_file() && has_telltale() == Some(true)))
@@ -40,20 +52,13 @@ struct Reader<'a> {
     dropped: Vec<String>,
 }
 
-struct Listener {
-    name: String,
-    /// Empty for every interface, or for the machine's own name.
-    host: String,
-    port: u16,
-}
-
 pub(crate) fn read(path: &Path) -> Result<(BrokerConfig, Lines), ConfigError> {
     let entries = properties::parse(&text_file::read_or_latin1(path, MAX_FILE_BYTES)?)
         .map_err(|(line, error)| error.in_file(path, Some(line)))?;
     let left: BTreeMap<_, _> = entries.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
     let count = left.len();
     let mut reader = Reader { path, left, config: BrokerConfig::default(), lines: Lines::new(), dropped: Vec::new() };
-    reader.refuse_acls()?;
+    reader.read_authorizer()?;
     reader.read_listeners()?;
     reader.read_directories()?;
     reader.read_settings()?;
@@ -86,87 +91,12 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn refuse_acls(&self) -> Result<(), ConfigError> {
-        let Some(entry) = self.left.get("authorizer.class.name").filter(|entry| !entry.value.is_empty()) else {
-            return Ok(());
-        };
-        let message = "authorizer.class.name asks for ACLs, which Anabranch does not have yet, so every client could do \
-                       everything; remove the line if that is acceptable";
-        Err(self.refusal(entry, message.to_owned()))
-    }
-
-    fn listeners(&self, entry: &Property) -> Result<Vec<Listener>, ConfigError> {
-        let parse = |item: &str| {
-            let (name, address) = item.split_once("://")?;
-            let (host, port) = address.rsplit_once(':')?;
-            let name = Some(name.trim().to_ascii_uppercase()).filter(|name| name.chars().all(is_name_character))?;
-            let port = port.trim().parse().ok()?;
-            let host = host.trim();
-            (host.is_empty() || HostPort::parse(&format!("{host}:{port}")).is_some()).then(|| Listener {
-                name,
-                host: host.to_owned(),
-                port,
-            })
-        };
-        let read = |item| {
-            parse(item).ok_or_else(|| {
-                let wanted = "a list of NAME://HOST:PORT, such as PLAINTEXT://:9092";
-                bad_value(&entry.name, item, wanted).in_file(self.path, Some(entry.line))
-            })
-        };
-        list_items(&entry.value).filter(|item| !item.is_empty()).map(read).collect()
-    }
-
-    fn read_listeners(&mut self) -> Result<(), ConfigError> {
-        let mut upper = |name| self.take(name).map(|entry| entry.value.to_ascii_uppercase());
-        let controllers = upper("controller.listener.names").unwrap_or_else(|| "CONTROLLER".to_owned());
-        let protocols = upper("listener.security.protocol.map").unwrap_or_default();
-        let between_brokers = upper("inter.broker.listener.name");
-        let implied = || Property { name: "listeners".to_owned(), value: "PLAINTEXT://:9092".to_owned(), line: 1 };
-        let entry = self.take("listeners").unwrap_or_else(implied);
-        let all = self.listeners(&entry)?;
-        let mut usable: Vec<_> =
-            all.iter().filter(|each| list_items(&controllers).all(|name| name != each.name)).collect();
-        for Listener { name, .. } in &usable {
-            let mut mapped = list_items(&protocols).filter_map(|item| item.split_once(':'));
-            let protocol =
-                mapped.find(|(each, _)| each.trim() == name).map_or(name.as_str(), |(_, protocol)| protocol.trim());
-            let fault = match protocol {
-                "PLAINTEXT" => continue,
-                _ if PROTOCOLS.contains(&protocol) => format!(
-                    "is secured with {protocol}, but Anabranch has no TLS or SASL yet and will not serve it in \
-                     plaintext; take it out of listeners"
-                ),
-                _ => "has no known security protocol in listener.security.protocol.map".to_owned(),
-            };
-            return Err(self.refusal(&entry, format!("the listener {} {fault}", quoted(name))));
+    fn read_authorizer(&mut self) -> Result<(), ConfigError> {
+        let Some(entry) = self.take("authorizer.class.name") else { return Ok(()) };
+        if !["StandardAuthorizer", "AclAuthorizer"].iter().any(|class| entry.value.ends_with(class)) {
+            self.dropped.push(format!("the class {} (Kafka's own kind of ACLs is enforced)", quoted(&entry.value)));
         }
-        // There is one listener here, and it is for clients.
-        usable.sort_by_key(|listener| Some(&listener.name) == between_brokers.as_ref());
-        let Some(&served) = usable.first() else {
-            return Err(self.refusal(&entry, "listeners has none for clients: this is a controller's file".to_owned()));
-        };
-        let others = all.iter().filter(|other| !std::ptr::eq(*other, served));
-        self.dropped.extend(others.map(|Listener { name, host, port }| format!("the listener {name}://{host}:{port}")));
-        let host = if served.host.is_empty() { "0.0.0.0" } else { &served.host };
-        self.set("listen", &format!("{host}:{}", served.port), &entry)?;
-
-        let Some(entry) = self.take("advertised.listeners") else { return Ok(()) };
-        let advertised = self.listeners(&entry)?;
-        match advertised.iter().find(|listener| listener.name == served.name) {
-            Some(Listener { host, port, .. }) if host.is_empty() && *port == served.port => Ok(()),
-            Some(Listener { host, port, .. })
-                if HostPort::parse(&format!("{host}:{port}")).is_some_and(|address| !address.is_wildcard()) =>
-            {
-                self.set("advertise", &format!("{host}:{port}"), &entry)
-            }
-            None if advertised.iter().all(|each| list_items(&controllers).any(|name| name == each.name)) => Ok(()),
-            _ => {
-                let message =
-                    format!("advertised.listeners gives {} no host that clients can connect to", quoted(&served.name));
-                Err(self.refusal(&entry, message))
-            }
-        }
+        self.set("authorizer.enable", "true", &entry)
     }
 
     fn read_directories(&mut self) -> Result<(), ConfigError> {
@@ -187,7 +117,19 @@ impl Reader<'_> {
         {
             return Err(self.refusal(old, format!("broker.id differs from node.id on line {}", new.line)));
         }
-        let is_known = |name: &String, _: &mut Property| broker_settings::names().any(|known| known == dotted(name));
+        if let Some(idle) = self.left.get_mut("connections.max.idle.ms")
+            && idle.value.parse::<i64>().is_ok_and(|millis| millis < 0)
+        {
+            idle.value = NEVER_IDLE_MS.to_owned();
+        }
+        let enforces_acls = self.config.authorizer;
+        let is_known = |written: &String, entry: &mut Property| {
+            let name = dotted(written);
+            let is_optional = LIMITS.contains(&name.as_str()) || (!enforces_acls && FOR_ACLS.contains(&name.as_str()));
+            let fits = || BrokerConfig::default().set(&name, &entry.value, Spelling::Dotted).is_ok();
+            let is_for_listeners = name.contains("listener") || PER_LISTENER.contains(&name.as_str());
+            broker_settings::names().any(|known| known == name) && !is_for_listeners && (!is_optional || fits())
+        };
         let mut known: Vec<_> = self.left.extract_if(.., is_known).map(|(_, entry)| entry).collect();
         // Wherever they stand, milliseconds count above minutes, and minutes above hours.
         let unit =
