@@ -141,7 +141,7 @@ fn logins_that_stall_make_way_for_others() {
         |_| TcpStream::connect(&address).and_then(|mut socket| socket.write_all(&[0]).map(|()| socket)).unwrap();
     let _stalled: Vec<_> = (0..1100).map(stall).collect();
     await_log(&broker, "1024 logins at once are the limit");
-    assert_eq!(broker.client_as(ADMIN, ADMIN_PASSWORD).partition_count(TOPIC), 1);
+    broker.client_as(ADMIN, ADMIN_PASSWORD).create_topic(TOPIC, 1, &[]);
 }
 
 #[test]
