@@ -4,17 +4,19 @@
 //! the correlation id, then a `Result<AdminReply, ApiError>` as JSON. Keys are text, as `format_key` writes them.
 
 pub mod cluster;
+mod permits;
 pub mod topics;
 
 use std::io;
-use std::sync::Arc;
 
 use anabranch_config::Overrides;
 use bytes::{BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use crate::api::{Pending, bad_request};
-use crate::broker::Broker;
+use crate::access::{Operation, Resource, Rights, redact};
+use crate::api::{Pending, RequestContext, bad_request};
+use crate::security;
+
 use crate::cluster::catalog::NodeId;
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
@@ -76,6 +78,11 @@ pub enum AdminRequest {
     },
     ResetGroup(reset::Reset),
     CloneTopic(crate::clones::CloneSpec),
+    /// Cheap enough for a scan to ask after every fetch. `known` is the generation that it has.
+    Lineage {
+        name: String,
+        known: Option<u64>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,6 +97,7 @@ pub enum AdminReply {
     Groups(Vec<groups::GroupSummary>),
     Group(Box<groups::GroupDescription>),
     Offsets(Vec<groups::CommittedOffset>),
+    Lineage(topics::Lineage),
 }
 
 /// The whole frame for a request, size included.
@@ -105,7 +113,7 @@ pub fn request_frame(request: &AdminRequest) -> Vec<u8> {
     frame
 }
 
-pub fn start(broker: Arc<Broker>, frame: Bytes) -> io::Result<Pending> {
+pub fn start(cx: RequestContext, frame: Bytes) -> io::Result<Pending> {
     let Some((&[_, _, 0, 0, c0, c1, c2, c3, 0xff, 0xff], body)) = frame.split_first_chunk::<HEADER_BYTES>() else {
         return Err(bad_request("an admin request has a header of another version"));
     };
@@ -116,21 +124,62 @@ pub fn start(broker: Arc<Broker>, frame: Bytes) -> io::Result<Pending> {
         _ => Err(format!("an admin request may have at most {MAX_REQUEST_BYTES} bytes")),
     };
     Ok(Pending::alone(async move {
-        let reply = async { carry_out(&broker, request.map_err(ApiError::invalid)?).await }.await;
+        let reply = async { answer(&cx, request.map_err(ApiError::invalid)?).await }.await;
         let mut response = Response::new(i32::from_be_bytes([c0, c1, c2, c3]), false);
         serde_json::to_writer((&mut response.bytes).writer(), &reply)?;
         Ok(response)
     }))
 }
 
-async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminReply, ApiError> {
+/// Carries out what the sender may ask for, and tells it what it may know.
+async fn answer(cx: &RequestContext, request: AdminRequest) -> Result<AdminReply, ApiError> {
+    let rights = cx.rights();
+    permits::check(&rights, &request)?;
+    let mut reply = carry_out(cx, &rights, request).await?;
+    match &mut reply {
+        AdminReply::Topics(topics) => redact::topics(&rights, topics),
+        AdminReply::Topic(topic) => redact::topic(&rights, topic),
+        AdminReply::Groups(groups) => redact::groups(&rights, groups),
+        AdminReply::Group(group) => redact::group(&rights, group),
+        AdminReply::Cluster(cluster) => {
+            // The command line falls back on these, with the same login.
+            for node in &mut cluster.nodes {
+                if let Some(address) = security::address_of(&cx.broker.catalog(), node.id, &cx.connection.listener) {
+                    node.address = address.to_string();
+                }
+            }
+        }
+        AdminReply::Done | AdminReply::Plan(_) | AdminReply::Offsets(_) | AdminReply::Lineage(_) => {}
+    }
+    Ok(reply)
+}
+
+/// A reset that names no topic is of those that the group has offsets on, as far as the sender can see.
+async fn reset_group(
+    cx: &RequestContext,
+    rights: &Rights<'_>,
+    mut asked: reset::Reset,
+) -> Result<AdminReply, ApiError> {
+    if asked.topics.is_empty() {
+        let offsets = groups::describe(&cx.broker, &asked.group).await?.offsets;
+        asked.topics.extend(offsets.into_iter().filter(|each| rights.sees(&each.topic)).map(|each| (each.topic, None)));
+        asked.topics.iter().try_for_each(|(topic, _)| rights.demand(Operation::Read, Resource::Topic(topic)))?;
+    }
+    if asked.topics.is_empty() {
+        return Err(ApiError::invalid(format!("group {:?} has no offsets, so name a topic with --topic", asked.group)));
+    }
+    reset::reset(&cx.broker, asked).await.map(AdminReply::Offsets)
+}
+
+async fn carry_out(cx: &RequestContext, rights: &Rights<'_>, request: AdminRequest) -> Result<AdminReply, ApiError> {
+    let broker = &cx.broker;
     let (name, change) = match request {
         AdminRequest::ListTopics => return Ok(AdminReply::Topics(topics::list(&broker.catalog()))),
         AdminRequest::ListGroups => return groups::list(broker).await.map(AdminReply::Groups),
         AdminRequest::DescribeGroup { name } => {
             return groups::describe(broker, &name).await.map(|group| AdminReply::Group(group.into()));
         }
-        AdminRequest::ResetGroup(asked) => return reset::reset(broker, asked).await.map(AdminReply::Offsets),
+        AdminRequest::ResetGroup(asked) => return reset_group(cx, rights, asked).await,
         AdminRequest::DescribeCluster => return Ok(AdminReply::Cluster(cluster::describe(broker))),
         AdminRequest::Plan { add, remove } => {
             return cluster::plan(&broker.catalog(), add, remove).map(AdminReply::Plan);
@@ -141,6 +190,9 @@ async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminR
         AdminRequest::DeleteTopic { name } => {
             let topic = topics::find(broker, &name)?.id;
             return broker.control(ControlRequest::DeleteTopic(topic)).await.map(|_| AdminReply::Done);
+        }
+        AdminRequest::Lineage { name, known } => {
+            return Ok(AdminReply::Lineage(topics::lineage(&*topics::find(broker, &name)?, known)));
         }
         AdminRequest::DescribeTopic { name } => (name, None),
         AdminRequest::CloneTopic(spec) => {
@@ -176,7 +228,11 @@ async fn carry_out(broker: &Arc<Broker>, request: AdminRequest) -> Result<AdminR
         }
     };
     if let Some(change) = change {
-        broker.control(change).await?;
+        let is_split = matches!(change, ControlRequest::Split { .. });
+        broker
+            .control(change)
+            .await
+            .map_err(|error| if is_split { redact::error(rights, &name, error) } else { error })?;
     }
     Ok(AdminReply::Topic(Box::new(topics::describe(broker, &*topics::find(broker, &name)?).await)))
 }

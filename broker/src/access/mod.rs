@@ -1,29 +1,31 @@
 //! What a principal may do, and how fast: ACLs and quotas.
+//!
+//! `acl` and `quota` are what the catalog stores, and `change` edits it. `subject` and `throttle` decide, and are pure.
+//! `rights` is what a request asks, and `redact` takes out of a description what its reader may not see.
 
-use serde::{Deserialize, Serialize};
+pub mod acl;
+mod change;
+mod denials;
+pub mod quota;
+pub mod redact;
+mod rights;
+mod subject;
+#[cfg(test)]
+mod tests;
+mod throttle;
 
-use crate::cluster::catalog::Catalog;
-use crate::error::ApiError;
+use parking_lot::Mutex;
 
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Acl {}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct QuotaEntity {}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Quota {}
+pub use self::acl::{Acl, Operation, Resource};
+pub use self::change::{Change, Changed, apply, submit};
+pub use self::quota::{Quota, QuotaEntity};
+pub use self::rights::{Rights, may};
+pub use self::subject::Subject;
+pub use self::throttle::Meter;
 
 /// This node's state for ACLs and quotas.
 #[derive(Default)]
-pub struct Access {}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Change {}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Changed {}
-
-pub fn apply(_catalog: &mut Catalog, change: Change) -> Result<Changed, ApiError> {
-    match change {}
+pub struct Access {
+    denials: Mutex<denials::DenialLog>,
+    buckets: Mutex<throttle::Buckets>,
 }

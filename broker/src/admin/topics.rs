@@ -17,7 +17,8 @@ use crate::cluster::settings::{Alteration, Edit};
 use crate::error::ApiError;
 use crate::ranges::change::active_range;
 use crate::ranges::cut::ranges_of;
-use crate::ranges::lineage::{Parent, SlotState};
+use crate::ranges::key::Space;
+use crate::ranges::lineage::{Origin, Parent, Slot, SlotState};
 use crate::scaling::halving_point;
 use crate::scaling::journal::Decision;
 use crate::scaling::sample::{self, SampleRequest, SampledKey};
@@ -51,6 +52,12 @@ pub struct TopicDescription {
     pub unpinned_producers: BTreeSet<String>,
     /// The scheduler's latest, oldest first.
     pub decisions: Vec<Decision>,
+    /// The reader lacks READ, so bounds, guard keys and the scheduler's reasons say "(withheld)".
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keys_withheld: bool,
+    /// The reader lacks DESCRIBE_CONFIGS, so `settings` is empty.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub settings_withheld: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -68,6 +75,27 @@ pub struct PartitionDescription {
     pub sealed_at: Option<Offset>,
     /// Of an active range, as the scheduler last saw it.
     pub load: Option<Load>,
+}
+
+/// What a scan needs to know of a topic.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Lineage {
+    pub id: Uuid,
+    pub partitions: i32,
+    pub generation: u64,
+    /// `None` for a static topic, and when the asker knows this generation already.
+    pub ranges: Option<(Space, Origin, Vec<Slot>)>,
+}
+
+pub fn lineage(topic: &Topic, known: Option<u64>) -> Lineage {
+    let map = topic.ranges.as_ref();
+    let news = map.filter(|map| known.is_none_or(|known| known < map.generation));
+    Lineage {
+        id: topic.id,
+        partitions: topic.partition_count(),
+        generation: map.map_or(0, |map| map.generation),
+        ranges: news.map(|map| (map.space, map.origin, map.slots().to_vec())),
+    }
 }
 
 pub fn find(broker: &Broker, name: &str) -> Result<Arc<Topic>, ApiError> {
@@ -115,6 +143,8 @@ pub async fn describe(broker: &Arc<Broker>, topic: &Topic) -> TopicDescription {
             .collect(),
         unpinned_producers: unpinned.collect(),
         decisions: scaling.decisions,
+        keys_withheld: false,
+        settings_withheld: false,
     }
 }
 

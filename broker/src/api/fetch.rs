@@ -1,4 +1,4 @@
-//! Fetch, with long polling and sessions.
+//! Fetch, with long polling and sessions. READ is checked at every look, so a revocation reaches both.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,9 +9,12 @@ use kafka_protocol::messages::FetchRequest;
 use kafka_protocol::messages::fetch_request::FetchPartition;
 use tokio::sync::Notify;
 use tokio::time::Instant;
+use uuid::Uuid;
 
 use super::fetch_encoding::{self, PartitionReply, TopicReply};
 use super::{Pending, RequestContext, fetch_session, millis, partitions};
+use crate::access::Operation;
+use crate::access::quota::Traffic;
 use crate::cluster::catalog::Topic;
 use crate::groups;
 use crate::net::response::Response;
@@ -26,7 +29,15 @@ pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
     Pending::alone(async move {
         let slot = &cx.connection.fetch_session;
         let resumed = fetch_session::resume(&mut slot.lock(), &mut request, cx.version >= FIRST_VERSION_WITH_IDS);
-        let mut topics = if resumed.is_ok() { poll(&cx, &request).await } else { Vec::new() };
+        let quota =
+            cx.meter(&cx.broker.catalog(), Traffic::Fetch).map(|meter| (meter.rate, meter.charge(&cx.broker, 0)));
+        let is_over_quota = quota.is_some_and(|(_, pause)| !pause.is_zero());
+        if let Some((rate, _)) = quota {
+            // A second's worth at a time keeps the pauses short. A client that has not waited gets no records.
+            request.max_bytes = request.max_bytes.min(rate.try_into().unwrap_or(i32::MAX));
+            request.min_bytes = if is_over_quota { 0 } else { request.min_bytes.min(request.max_bytes) };
+        }
+        let mut topics = if resumed.is_ok() { poll(&cx, &request, is_over_quota).await } else { Vec::new() };
         let session = resumed.map(|has_session| {
             slot.lock().as_mut().filter(|_| has_session).map_or(0, |session| {
                 session.keep_news(&mut topics);
@@ -34,6 +45,7 @@ pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
             })
         });
         let mut response = Response::new(cx.correlation_id, fetch_encoding::is_flexible(cx.version));
+        let body_at = response.bytes.len();
         fetch_encoding::encode(
             &mut response,
             cx.version,
@@ -41,11 +53,17 @@ pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
             session,
             topics,
         );
+        if quota.is_some()
+            && let Some(meter) = cx.meter(&cx.broker.catalog(), Traffic::Fetch)
+        {
+            let throttle_ms = cx.throttle(&meter, if is_over_quota { 0 } else { response.size() });
+            fetch_encoding::set_throttle_time(&mut response.bytes[body_at..], throttle_ms);
+        }
         Ok(response)
     })
 }
 
-async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicReply<'a>> {
+async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest, is_over_quota: bool) -> Vec<TopicReply<'a>> {
     let deadline = Instant::now() + millis(request.max_wait_ms);
     let waiter = Arc::new(Notify::new());
     let (mut is_first, mut has_loaded) = (true, false);
@@ -58,7 +76,9 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
                 .min(MAX_REPLY_BYTES)
                 .min(cx.broker.request_memory.room_for_reply()),
             bytes: 0,
+            bytes_by_topic: Vec::new(),
             failed: false,
+            is_over_quota,
             is_first: std::mem::take(&mut is_first),
             wake_at: deadline,
             cold: (!std::mem::take(&mut has_loaded)).then(Vec::new),
@@ -73,6 +93,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest) -> Vec<TopicRe
         }
         let is_enough = pass.failed || pass.bytes as i64 >= request.min_bytes.into() || topics.is_empty();
         if is_enough || Instant::now() >= deadline {
+            pass.bytes_by_topic.iter().for_each(|(topic, bytes)| cx.broker.metrics.note_fetched(*topic, *bytes));
             return topics;
         }
         drop(topics);
@@ -87,7 +108,9 @@ struct Pass<'a> {
     isolation: Isolation,
     room: usize,
     bytes: usize,
+    bytes_by_topic: Vec<(Uuid, usize)>,
     failed: bool,
+    is_over_quota: bool,
     is_first: bool,
     /// The request's deadline, or the end of a hold if that is sooner.
     wake_at: Instant,
@@ -97,18 +120,23 @@ struct Pass<'a> {
 
 impl Pass<'_> {
     fn read<'r>(&mut self, request: &'r FetchRequest) -> Vec<TopicReply<'r>> {
-        let catalog = self.cx.broker.catalog();
+        let (catalog, rights) = (self.cx.broker.catalog(), self.cx.rights());
         let topics = request.topics.iter().filter(|asked| !asked.partitions.is_empty()).map(|asked| {
             let id = (self.cx.version >= FIRST_VERSION_WITH_IDS).then_some(asked.topic_id);
-            let topic = partitions::topic(&catalog, &asked.topic, id).and_then(|topic| self.admit(topic));
+            let topic = partitions::permitted(&rights, Operation::Read, &catalog, &asked.topic, id);
+            let topic = topic.and_then(|topic| self.admit(topic));
             let held = topic.map(|topic| self.held_back(topic, &asked.partitions)).unwrap_or_default();
+            let bytes_before = self.bytes;
             let partitions = asked.partitions.iter().map(|asked| {
-                let is_held = held.contains(&asked.partition);
+                let is_held = self.is_over_quota || held.contains(&asked.partition);
                 let fetched = topic.and_then(|topic| self.read_partition(topic, asked, is_held));
                 self.failed |= fetched.is_err();
                 PartitionReply { partition: asked.partition, fetched }
             });
-            TopicReply { name: &asked.topic, id: asked.topic_id, partitions: partitions.collect() }
+            let partitions = partitions.collect();
+            let bytes = self.bytes - bytes_before;
+            self.bytes_by_topic.extend(topic.ok().filter(|_| bytes > 0).map(|topic| (topic.id, bytes)));
+            TopicReply { name: &asked.topic, id: asked.topic_id, partitions }
         });
         topics.collect()
     }

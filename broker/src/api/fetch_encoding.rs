@@ -71,10 +71,20 @@ pub fn encode(
     end_struct(&mut response.bytes, version);
 }
 
+/// It depends on the size of the reply, so it is filled in afterwards.
+pub fn set_throttle_time(mut body: &mut [u8], ms: i32) {
+    body.put_i32(ms);
+}
+
 fn encode_partition(response: &mut Response, version: i16, isolation: Isolation, reply: PartitionReply) {
     let failed = |error: ResponseError| {
         // Kafka's list is empty, not null, where it refuses before it looks for a log.
-        let is_early = matches!(error, ResponseError::UnknownTopicOrPartition | ResponseError::UnknownTopicId);
+        let is_early = matches!(
+            error,
+            ResponseError::UnknownTopicOrPartition
+                | ResponseError::UnknownTopicId
+                | ResponseError::TopicAuthorizationFailed
+        );
         (error.code(), Watermarks { start: -1, stable: -1, end: -1 }, Slice::Empty, is_early.then(Vec::new))
     };
     let (error_code, Watermarks { start, stable, end }, records, aborted) = match reply.fetched {

@@ -8,6 +8,7 @@ use kafka_protocol::messages::list_offsets_response::{ListOffsetsPartitionRespon
 use kafka_protocol::messages::{ListOffsetsRequest, ListOffsetsResponse};
 
 use super::{RequestContext, partitions, repeated};
+use crate::access::{Operation, Resource};
 use crate::partition::Isolation;
 
 const LATEST: i64 = -1;
@@ -30,12 +31,13 @@ pub async fn handle(cx: &RequestContext, request: ListOffsetsRequest) -> ListOff
     let (mut topics, mut answered) = (Vec::new(), BTreeSet::new());
     for topic in &request.topics {
         let mut partitions = Vec::new();
+        let permitted = cx.require(Operation::Describe, Resource::Topic(&topic.name));
         for asked in topic.partitions.iter().filter(|asked| answered.insert((&topic.name, asked.partition_index))) {
             let is_repeated = repeated.contains(&(&topic.name, asked.partition_index));
-            let found = if is_repeated {
-                Err(ResponseError::InvalidRequest)
-            } else {
-                find(cx, &topic.name, asked, isolation).await
+            let found = match permitted {
+                Err(denial) => Err(denial),
+                Ok(()) if is_repeated => Err(ResponseError::InvalidRequest),
+                Ok(()) => find(cx, &topic.name, asked, isolation).await,
             };
             let response = ListOffsetsPartitionResponse::default().with_partition_index(asked.partition_index);
             partitions.push(match found {

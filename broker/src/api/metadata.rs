@@ -10,16 +10,13 @@ use kafka_protocol::messages::metadata_response::{
 use kafka_protocol::messages::{BrokerId, MetadataRequest, MetadataResponse, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
-use super::{RequestContext, text};
+use super::{RequestContext, partitions, text};
+use crate::access::{Operation, Resource};
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, LogId, NodeId, Topic};
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
 use crate::ranges::pinning;
-
-/// There are no ACLs, so every client may do all that Kafka defines for a resource. One bit stands for each operation.
-pub const TOPIC_OPERATIONS: i32 = 0b1101_1111_1000;
-const CLUSTER_OPERATIONS: i32 = 0b1_1111_1010_0000;
 
 pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataResponse {
     let broker = &cx.broker;
@@ -31,56 +28,65 @@ pub async fn handle(cx: &RequestContext, request: MetadataRequest) -> MetadataRe
             .map(|topic| if topic.topic_id.is_nil() { Ok(topic.name.unwrap_or_default()) } else { Err(topic.topic_id) })
             .collect()
     });
-    let mut unknown = ResponseError::UnknownTopicOrPartition.code();
+    let (rights, mut unknown) = (cx.rights(), ResponseError::UnknownTopicOrPartition.code());
+    let mut uncreatable = BTreeSet::new();
     if request.allow_auto_topic_creation && broker.config.auto_create_topics {
-        let names: Vec<&TopicName> = asked.iter().flatten().flatten().collect();
-        unknown = create_missing(cx, names).await.unwrap_or(unknown);
+        let is_missing = |name: &&TopicName| broker.catalog().topic(name).is_none() && rights.sees(name);
+        let missing = asked.iter().flatten().flatten().filter(is_missing).cloned();
+        let creatable;
+        (creatable, uncreatable) = missing.partition(|name| rights.demand_creation(name).is_ok());
+        unknown = create_missing(cx, creatable).await.unwrap_or(unknown);
     }
 
     let catalog = broker.catalog();
     let view = View::new(cx, &catalog);
     let missing = |code: i16| MetadataResponseTopic::default().with_error_code(code);
-    let describe = |asked: Result<TopicName, uuid::Uuid>| match asked {
-        Ok(name) if check_topic_name(&name).is_err() => {
-            missing(ResponseError::InvalidTopicException.code()).with_name(Some(name))
+    let with_operations = |mut topic: MetadataResponseTopic| {
+        if let Some(name) = topic.name.as_ref().filter(|_| request.include_topic_authorized_operations) {
+            topic.topic_authorized_operations = rights.operations(Resource::Topic(name));
         }
-        Ok(name) => {
-            catalog.topic(&name).map_or_else(|| missing(unknown).with_name(Some(name)), |topic| view.topic(topic))
-        }
-        Err(id) => catalog.topic_by_id(id).map_or_else(
-            || {
-                missing(ResponseError::UnknownTopicId.code())
-                    .with_topic_id(id)
-                    .with_name((cx.version < 12).then(TopicName::default))
-            },
-            |topic| view.topic(topic),
-        ),
+        topic
     };
-    let mut topics: Vec<_> = match asked {
-        None => catalog.topics().map(|topic| view.topic(topic)).collect(),
+    let describe = |asked: Result<TopicName, uuid::Uuid>| match asked {
+        Ok(name)
+            if uncreatable.contains(&name) || rights.require(Operation::Describe, Resource::Topic(&name)).is_err() =>
+        {
+            missing(ResponseError::TopicAuthorizationFailed.code()).with_name(Some(name))
+        }
+        Ok(name) => with_operations(match catalog.topic(&name) {
+            Some(topic) => view.topic(topic),
+            None if check_topic_name(&name).is_ok() => missing(unknown).with_name(Some(name)),
+            None => missing(ResponseError::InvalidTopicException.code()).with_name(Some(name)),
+        }),
+        Err(id) => match partitions::permitted(&rights, Operation::Describe, &catalog, "", Some(id)) {
+            Ok(topic) => with_operations(view.topic(topic)),
+            Err(error) => missing(error.code()).with_topic_id(id).with_name((cx.version < 12).then(TopicName::default)),
+        },
+    };
+    let topics = match asked {
+        None => {
+            let seen = catalog.topics().filter(|topic| rights.sees(&topic.name));
+            seen.map(|topic| with_operations(view.topic(topic))).collect()
+        }
         Some(asked) => asked.into_iter().map(describe).collect(),
     };
-    if request.include_topic_authorized_operations {
-        topics.iter_mut().for_each(|topic| topic.topic_authorized_operations = TOPIC_OPERATIONS);
-    }
-    let brokers = catalog.nodes.iter().filter(|(id, _)| view.live.contains(id)).map(|(id, node)| {
-        MetadataResponseBroker::default()
-            .with_node_id((*id).into())
-            .with_host(text(&node.address.host))
-            .with_port(node.address.port.into())
-            .with_rack(node.rack.as_ref().map(text))
+    let brokers = catalog.nodes.iter().filter(|(id, _)| view.live.contains(id)).filter_map(|(id, node)| {
+        let address = cx.address_of(&catalog, *id)?;
+        let listed =
+            MetadataResponseBroker::default().with_node_id((*id).into()).with_rack(node.rack.as_ref().map(text));
+        Some(listed.with_host(text(address.host)).with_port(address.port.into()))
     });
     MetadataResponse::default()
         .with_brokers(brokers.collect())
         .with_cluster_id(Some(cluster_id(broker)))
-        .with_controller_id(controller_id(broker))
-        .with_cluster_authorized_operations(cluster_operations(request.include_cluster_authorized_operations))
+        .with_controller_id(controller_id(cx, &catalog))
+        .with_cluster_authorized_operations(cluster_operations(cx, request.include_cluster_authorized_operations))
         .with_topics(topics)
 }
 
 /// Stops at the first failure, and gives its code if asking again will not help.
-async fn create_missing(cx: &RequestContext, names: Vec<&TopicName>) -> Option<i16> {
-    for name in names {
+async fn create_missing(cx: &RequestContext, names: BTreeSet<TopicName>) -> Option<i16> {
+    for name in &names {
         if check_topic_name(name).is_err() || cx.broker.catalog().topic(name).is_some() {
             continue;
         }
@@ -95,30 +101,39 @@ async fn create_missing(cx: &RequestContext, names: Vec<&TopicName>) -> Option<i
     None
 }
 
-pub fn cluster_operations(is_asked_for: bool) -> i32 {
-    if is_asked_for { CLUSTER_OPERATIONS } else { i32::MIN }
+pub fn cluster_operations(cx: &RequestContext, is_asked_for: bool) -> i32 {
+    match is_asked_for.then(|| cx.rights()) {
+        Some(rights) if rights.allows(Operation::Describe, Resource::Cluster) => rights.operations(Resource::Cluster),
+        Some(_) => 0,
+        None => i32::MIN,
+    }
 }
 
 pub fn cluster_id(broker: &Broker) -> StrBytes {
     broker.peers.cluster.get().map(text).unwrap_or_default()
 }
 
-/// Every node takes admin requests, so this one can stand in while there is no controller.
-pub fn controller_id(broker: &Broker) -> BrokerId {
-    broker.leaders.node_of(LogId::METADATA).map_or(broker.id, |(node, _)| node).into()
+/// Every node takes admin requests, so this one can stand in for a controller that is missing or out of reach.
+pub fn controller_id(cx: &RequestContext, catalog: &Catalog) -> BrokerId {
+    let controller = cx.broker.leaders.node_of(LogId::METADATA).map(|(node, _)| node);
+    controller.filter(|node| cx.address_of(catalog, *node).is_some()).unwrap_or(cx.broker.id).into()
 }
 
 /// Topics as one client is shown them.
 pub struct View<'a> {
     cx: &'a RequestContext,
+    /// The nodes that are up and have the client's listener.
     live: Vec<NodeId>,
+    /// Those that are up and lack it.
+    out_of_reach: Vec<NodeId>,
     is_pinned: bool,
 }
 
 impl<'a> View<'a> {
     pub fn new(cx: &'a RequestContext, catalog: &Catalog) -> Self {
-        let live = catalog.nodes.keys().copied().filter(|node| cx.broker.peers.is_live(*node)).collect();
-        Self { cx, live, is_pinned: cx.is_pinned() }
+        let up = catalog.nodes.keys().copied().filter(|node| cx.broker.peers.is_live(*node));
+        let (live, out_of_reach) = up.partition(|node| cx.address_of(catalog, *node).is_some());
+        Self { cx, live, out_of_reach, is_pinned: cx.is_pinned() }
     }
 
     pub fn partition_count(&self, topic: &Topic) -> i32 {
@@ -165,12 +180,18 @@ impl<'a> View<'a> {
             .with_partition_index(partition)
             .with_offline_replicas(offline.collect());
         let described = described.with_replica_nodes(replicas);
-        match broker.leaders.get(log).filter(|leader| self.live.contains(&leader.node)) {
-            Some(leader) => described
+        let unled = |described: MetadataResponsePartition, error: ResponseError| {
+            described.with_error_code(error.code()).with_leader_id(BrokerId(-1))
+        };
+        match broker.leaders.get(log) {
+            Some(leader) if self.live.contains(&leader.node) => described
                 .with_leader_id(leader.node.into())
                 .with_leader_epoch(leader.term as i32)
                 .with_isr_nodes(leader.in_sync.into_iter().map(BrokerId).collect()),
-            None => described.with_error_code(ResponseError::LeaderNotAvailable.code()).with_leader_id(BrokerId(-1)),
+            Some(leader) if self.cx.version >= 6 && self.out_of_reach.contains(&leader.node) => {
+                unled(described, ResponseError::ListenerNotFound)
+            }
+            _ => unled(described, ResponseError::LeaderNotAvailable),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The Kafka requests, one to a file, and the lists that feed both dispatch and ApiVersions.
 
+mod access;
 mod admin;
 mod api_versions;
 mod fetch;
@@ -21,14 +22,19 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anabranch_config::HostPort;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{ApiKey, RequestHeader};
 use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Request, StrBytes};
 
 pub use self::fetch_session::Session as FetchSession;
+use crate::access::quota::Traffic;
+use crate::access::{Meter, Operation, Resource, Rights};
 use crate::broker::Broker;
+use crate::cluster::catalog::{Catalog, NodeId};
 use crate::net::connection::Connection;
 use crate::net::guard;
 use crate::net::response::Response;
@@ -39,6 +45,8 @@ pub struct RequestContext {
     pub version: i16,
     pub client_id: StrBytes,
     correlation_id: i32,
+    /// The size of the request.
+    bytes: usize,
 }
 
 /// A request that has been accepted. An error in place of its reply closes the connection.
@@ -98,7 +106,9 @@ static SERVED: &[Served] = &[
 ];
 
 fn all_served() -> impl Iterator<Item = &'static Served> {
-    [SERVED, groups::SERVED, transactions::SERVED, admin::SERVED, security::SERVED].into_iter().flatten()
+    [SERVED, groups::SERVED, transactions::SERVED, admin::SERVED, security::SERVED, access::SERVED]
+        .into_iter()
+        .flatten()
 }
 
 pub fn bad_request(cause: impl ToString) -> io::Error {
@@ -117,9 +127,10 @@ pub fn start(broker: &Arc<Broker>, connection: &Arc<Connection>, mut frame: Byte
         version,
         client_id: StrBytes::new(),
         correlation_id,
+        bytes: frame.len(),
     };
     if key == crate::admin::API_KEY {
-        return crate::admin::start(cx.broker, frame);
+        return crate::admin::start(cx, frame);
     }
     let known = all_served().find(|served| served.key == key).zip(ApiKey::try_from(key).ok());
     let (served, api) = known.ok_or_else(|| bad_request(format!("API key {key} is not served")))?;
@@ -147,6 +158,40 @@ impl RequestContext {
         body.encode(&mut response.bytes, self.version)
             .map_err(|error| bad_request(format!("cannot encode the reply: {error}")))?;
         Ok(response)
+    }
+
+    pub fn rights(&self) -> Rights<'_> {
+        Rights::of(&self.broker, &self.connection.principal, self.connection.peer.ip())
+    }
+
+    /// Logs a denial.
+    pub fn may(&self, operation: Operation, resource: Resource<'_>) -> bool {
+        self.require(operation, resource).is_ok()
+    }
+
+    /// Logs a denial, and gives Kafka's error for it.
+    fn require(&self, operation: Operation, resource: Resource<'_>) -> Result<(), ResponseError> {
+        self.rights().require(operation, resource)
+    }
+
+    /// `None` for a client without a quota.
+    fn meter<'a>(&'a self, catalog: &'a Catalog, traffic: Traffic) -> Option<Meter<'a>> {
+        Meter::of(catalog, traffic, &self.connection.principal.name, &self.client_id)
+    }
+
+    /// Counts bytes against a quota, and gives the throttle time. As in KIP-219, the reply does not wait for that: the
+    /// connection's next request does.
+    fn throttle(&self, meter: &Meter<'_>, bytes: usize) -> i32 {
+        let pause = meter.charge(&self.broker, bytes);
+        if !pause.is_zero() {
+            self.connection.mute_for(pause);
+        }
+        pause.as_millis() as i32
+    }
+
+    /// Where this client reaches a node. `None` if the node lacks the listener that it came by.
+    fn address_of(&self, catalog: &Catalog, node: NodeId) -> Option<HostPort> {
+        crate::security::address_of(catalog, node, &self.connection.listener)
     }
 
     /// Whether the client is one of the producers that are shown a fixed partition count.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use kafka_protocol::ResponseError;
 use uuid::Uuid;
 
+use crate::access::{Operation, Resource, Rights};
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, LogId, Topic};
 use crate::partition::Replica;
@@ -16,6 +17,19 @@ pub fn topic<'a>(catalog: &'a Catalog, name: &str, id: Option<Uuid>) -> Result<&
         Some(id) => catalog.topic_by_id(id).ok_or(ResponseError::UnknownTopicId),
         None => catalog.topic(name).ok_or(ResponseError::UnknownTopicOrPartition),
     }
+}
+
+/// The same, if the client may do `operation` there. One that may not cannot tell whether a name is a topic's.
+pub fn permitted<'a>(
+    rights: &Rights<'_>,
+    operation: Operation,
+    catalog: &'a Catalog,
+    name: &str,
+    id: Option<Uuid>,
+) -> Result<&'a Arc<Topic>, ResponseError> {
+    let found = topic(catalog, name, id);
+    let name = if id.is_some() { &found?.name } else { name };
+    rights.require(operation, Resource::Topic(name)).and(found)
 }
 
 /// Why this node cannot serve a partition.

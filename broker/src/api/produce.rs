@@ -22,6 +22,8 @@ use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
 use super::{Pending, RequestContext, bad_request, millis, partitions};
+use crate::access::quota::Traffic;
+use crate::access::{Operation, Resource};
 use crate::broker::Broker;
 use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, Topic};
@@ -73,19 +75,30 @@ fn writer_of(cx: &RequestContext, request: &ProduceRequest) -> Option<Writer> {
 
 fn write(cx: RequestContext, request: ProduceRequest, terms: Terms) -> Pending {
     let (catalog, acks) = (cx.broker.catalog(), terms.acks);
-    let is_relaxed =
-        |data| topic_of(&cx, &catalog, data).is_ok_and(|topic| topic.config.durability == Durability::Relaxed);
+    let throttle_ms = cx.meter(&catalog, Traffic::Produce).map_or(0, |meter| cx.throttle(&meter, cx.bytes));
+    let is_relaxed = |data: &TopicProduceData| {
+        partitions::topic(&catalog, &data.name, id_of(&cx, data))
+            .is_ok_and(|topic| topic.config.durability == Durability::Relaxed)
+    };
     let is_quick = catalog.nodes.len() == 1 && request.topic_data.iter().all(is_relaxed);
     let mut overlaps = true;
-    let topics: Vec<_> =
-        request.topic_data.into_iter().map(|data| start_topic(&cx, &catalog, data, &terms, &mut overlaps)).collect();
+    let rights = cx.rights();
+    let may_transact = (terms.writer.as_ref())
+        .map_or(Ok(()), |writer| rights.require(Operation::Write, Resource::TransactionalId(&writer.id)));
+    let topics = request.topic_data.into_iter().map(|data| {
+        let topic = may_transact
+            .and_then(|()| partitions::permitted(&rights, Operation::Write, &catalog, &data.name, id_of(&cx, &data)));
+        start_topic(&cx, &catalog, topic, data, &terms, &mut overlaps)
+    });
+    let topics: Vec<_> = topics.collect();
     let reply = async move {
         let mut responses = Vec::with_capacity(topics.len());
         for topic in topics {
             responses.push(topic.await);
         }
         if acks != 0 {
-            return cx.encode(&ProduceResponse::default().with_responses(responses)).map(Some);
+            let response = ProduceResponse::default().with_responses(responses).with_throttle_time_ms(throttle_ms);
+            return cx.encode(&response).map(Some);
         }
         // Closing the connection is the only way to make such a producer refresh its metadata.
         match responses.iter().flat_map(|topic| &topic.partition_responses).find(|each| each.error_code != 0) {
@@ -96,22 +109,18 @@ fn write(cx: RequestContext, request: ProduceRequest, terms: Terms) -> Pending {
     Pending { reply: reply.boxed(), overlaps, is_quick }
 }
 
-fn topic_of<'a>(
-    cx: &RequestContext,
-    catalog: &'a Catalog,
-    data: &TopicProduceData,
-) -> Result<&'a Arc<Topic>, ResponseError> {
-    partitions::topic(catalog, &data.name, (cx.version >= FIRST_VERSION_WITH_IDS).then_some(data.topic_id))
+fn id_of(cx: &RequestContext, data: &TopicProduceData) -> Option<Uuid> {
+    (cx.version >= FIRST_VERSION_WITH_IDS).then_some(data.topic_id)
 }
 
 fn start_topic(
     cx: &RequestContext,
     catalog: &Catalog,
+    mut topic: Result<&Arc<Topic>, ResponseError>,
     data: TopicProduceData,
     terms: &Terms,
     overlaps: &mut bool,
 ) -> impl Future<Output = TopicProduceResponse> + use<> {
-    let mut topic = topic_of(cx, catalog, &data);
     if !(-1..=1).contains(&terms.acks) {
         topic = Err(ResponseError::InvalidRequiredAcks);
     }
@@ -182,7 +191,7 @@ fn append(
         let log = topic.log(*partition);
         let replica = broker.replicas.get(log).ok_or_else(|| partitions::absence(broker, log))?;
         let batch = terms.inflation.count(|| intake::check(&topic.config, records.clone(), now))?;
-        Ok((batch.append_time(), replica.propose(Command::Append(permit), vec![batch])))
+        Ok((batch.append_time(), batch.record_count(), replica.propose(Command::Append(permit), vec![batch])))
     });
     let proposals: Vec<Result<_, ApiError>> = proposals.collect();
     let (broker, topic) = (broker.clone(), topic.id);
@@ -191,9 +200,12 @@ fn append(
         let mut results = Routed::with_capacity(proposals.len());
         for (proposal, sent) in proposals.into_iter().zip(batches) {
             let stored = async {
-                let (append_time, outcome) = proposal?;
+                let (append_time, records, outcome) = proposal?;
                 match timeout_at(terms.deadline, outcome).await.map_err(|_| too_late())?? {
-                    Outcome::Appended(offset) => Ok(Stored { base_offset: Some(offset), append_time }),
+                    Outcome::Appended(offset) => {
+                        broker.metrics.note_produced(topic, records, sent.1.len());
+                        Ok(Stored { base_offset: Some(offset), append_time })
+                    }
                     Outcome::Moved => route_once_converted(&broker, topic, sent, terms.clone())
                         .await
                         .unwrap_or_else(|| Err(too_late())),

@@ -1,6 +1,7 @@
 //! AlterConfigs, for topics and a node's throttles: the settings given replace all of the resource's own.
 //!
 //! The settings that shape a topic of key ranges are kept if they are left out, as it cannot become static again.
+//! Settings that convert or split a topic need ALTER as well as ALTER_CONFIGS.
 
 use anabranch_config::check_topic_name;
 use kafka_protocol::ResponseError;
@@ -8,7 +9,9 @@ use kafka_protocol::messages::alter_configs_response::AlterConfigsResourceRespon
 use kafka_protocol::messages::{AlterConfigsRequest, AlterConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
-use super::describe_configs::{BROKER, GROUP, TOPIC, no_settings};
+use super::describe_configs::{BROKER, GROUP, TOPIC, no_settings, resource_of};
+use crate::access::redact::{self, GUARD_KEYS, WITHHELD};
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, repeated};
 use crate::cluster::catalog::Catalog;
 use crate::cluster::controller::ControlRequest;
@@ -49,7 +52,12 @@ pub async fn alter(
     replaces: bool,
     validate_only: bool,
 ) -> Result<(), ApiError> {
-    let edits = edits?;
+    let rights = cx.rights();
+    rights.demand(Operation::AlterConfigs, resource_of(resource_type, name))?;
+    let mut edits = edits?;
+    // A client that writes back all that it was shown means no change by this.
+    edits.retain(|(name, edit)| !matches!(edit, Edit::Set(value) if name == GUARD_KEYS && value == WITHHELD));
+    let names_keys = edits.iter().any(|(name, _)| name == GUARD_KEYS);
     if let Some(name) = repeated(edits.iter().map(|(name, _)| name)).first() {
         return Err(ApiError::invalid(format!("{name} is named twice")));
     }
@@ -57,8 +65,11 @@ pub async fn alter(
     let change = match resource_type {
         TOPIC => {
             check_topic_name(name).map_err(|error| ApiError::new(ResponseError::InvalidTopicException, error))?;
-            let topic = catalog.topic(name).ok_or_else(|| ApiError::unknown_topic(name))?.id;
-            ControlRequest::AlterTopic { topic, alteration, validate_only }
+            let topic = catalog.topic(name).ok_or_else(|| ApiError::unknown_topic(name))?;
+            if names_keys || topic.ranges.is_none() && alteration.edits.iter().any(asks_for_ranges) {
+                rights.demand(Operation::Alter, Resource::Topic(name))?;
+            }
+            ControlRequest::AlterTopic { topic: topic.id, alteration, validate_only }
         }
         // Nothing can be set for all brokers or for a group, so there is nothing to delete either.
         BROKER | GROUP if resource_type == GROUP || name.is_empty() => {
@@ -80,5 +91,10 @@ pub async fn alter(
         }
         other => return Err(no_settings(other)),
     };
-    cx.broker.control(change).await.map(drop)
+    let altered = cx.broker.control(change).await.map(drop);
+    altered.map_err(|error| if names_keys { redact::error(&rights, name, error) } else { error })
+}
+
+fn asks_for_ranges((name, edit): &(String, Edit)) -> bool {
+    name == "partitioning.mode" && matches!(edit, Edit::Set(mode) if !mode.trim().eq_ignore_ascii_case("static"))
 }

@@ -6,6 +6,7 @@ use kafka_protocol::messages::alter_partition_reassignments_response::{
 };
 use kafka_protocol::messages::{AlterPartitionReassignmentsRequest, AlterPartitionReassignmentsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::cluster::reassignment::Reassignment;
@@ -39,6 +40,7 @@ async fn reassign(
     cx: &RequestContext,
     request: &AlterPartitionReassignmentsRequest,
 ) -> Result<Vec<Option<ApiError>>, ApiError> {
+    cx.rights().demand(Operation::Alter, Resource::Cluster)?;
     if request.topics.iter().map(|topic| topic.partitions.len()).sum::<usize>() > MAX_PARTITIONS {
         let message = format!("one request may reassign at most {MAX_PARTITIONS} partitions");
         return Err(ApiError::new(ResponseError::PolicyViolation, message));

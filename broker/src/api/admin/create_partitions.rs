@@ -6,6 +6,7 @@ use kafka_protocol::messages::create_partitions_response::CreatePartitionsTopicR
 use kafka_protocol::messages::{CreatePartitionsRequest, CreatePartitionsResponse};
 
 use super::TOPICS_AT_ONCE;
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
@@ -30,6 +31,7 @@ pub async fn handle(cx: &RequestContext, request: CreatePartitionsRequest) -> Cr
 }
 
 async fn grow(cx: &RequestContext, asked: &CreatePartitionsTopic, validate_only: bool) -> Result<(), ApiError> {
+    cx.rights().demand(Operation::Alter, Resource::Topic(&asked.name))?;
     let topic = cx.broker.catalog().topic(&asked.name).ok_or_else(|| ApiError::unknown_topic(&asked.name))?.id;
     let assignments = asked.assignments.as_ref().map(|assignments| {
         assignments.iter().map(|each| each.broker_ids.iter().map(|node| node.0).collect()).collect()

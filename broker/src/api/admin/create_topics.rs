@@ -7,6 +7,8 @@ use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
 use kafka_protocol::messages::{CreateTopicsRequest, CreateTopicsResponse};
 
 use super::{TOPICS_AT_ONCE, describe_configs};
+use crate::access::redact::{GUARD_KEYS, WITHHELD};
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, repeated};
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::cluster::topics::TopicSpec;
@@ -42,19 +44,21 @@ async fn create(
     validate_only: bool,
     with_settings: bool,
 ) -> Result<CreatableTopicResult, ApiError> {
+    let rights = cx.rights();
+    rights.demand_creation(&topic.name)?;
     let spec = spec(topic)?;
-    let settings = if with_settings { describe_configs::topic_entries(cx, &spec.overrides) } else { Vec::new() };
+    let may_describe = rights.allows(Operation::DescribeConfigs, Resource::Topic(&topic.name));
+    let settings = if with_settings { describe_configs::topic_entries(cx, &spec) } else { Vec::new() };
     let ControlReply::Created { id, partitions, replication_factor } =
         cx.broker.control(ControlRequest::CreateTopic { spec, validate_only }).await?
     else {
         return Err(ResponseError::UnknownServerError.into());
     };
-    Ok(CreatableTopicResult::default()
-        .with_error_message(None)
-        .with_topic_id(id)
-        .with_configs(Some(settings))
-        .with_num_partitions(partitions)
-        .with_replication_factor(replication_factor))
+    let result = CreatableTopicResult::default().with_error_message(None).with_topic_id(id);
+    if !may_describe && cx.version >= 5 {
+        return Ok(result.with_topic_config_error_code(ResponseError::TopicAuthorizationFailed.code()));
+    }
+    Ok(result.with_configs(Some(settings)).with_num_partitions(partitions).with_replication_factor(replication_factor))
 }
 
 fn spec(topic: &CreatableTopic) -> Result<TopicSpec, ApiError> {
@@ -73,6 +77,10 @@ fn spec(topic: &CreatableTopic) -> Result<TopicSpec, ApiError> {
         ));
     }
     let overrides = topic.configs.iter().map(|config| match &config.value {
+        Some(value) if config.name.as_str() == GUARD_KEYS && value.as_str() == WITHHELD => Err(ApiError::new(
+            ResponseError::InvalidConfig,
+            "guard.keys was copied from a topic by a user who may not read it",
+        )),
         Some(value) => Ok((config.name.to_string(), value.to_string())),
         None => Err(ApiError::new(ResponseError::InvalidConfig, format!("{} has no value", config.name.as_str()))),
     });

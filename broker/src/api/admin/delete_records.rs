@@ -11,6 +11,7 @@ use kafka_protocol::messages::delete_records_response::{DeleteRecordsPartitionRe
 use kafka_protocol::messages::{DeleteRecordsRequest, DeleteRecordsResponse};
 use tokio::time::{Instant, timeout_at};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, millis, partitions};
 use crate::error::ApiError;
 use crate::partition::{Command, Outcome};
@@ -45,6 +46,7 @@ async fn trim(
     asked: &DeleteRecordsPartition,
     deadline: Instant,
 ) -> Result<Offset, ApiError> {
+    cx.require(Operation::Delete, Resource::Topic(name))?;
     let topic = cx.broker.catalog().topic(name).cloned();
     let (replica, _) = partitions::leader(&cx.broker, topic.as_ref(), asked.partition_index, -1)?;
     if topic.is_some_and(|topic| topic.config.cleanup.compact && !topic.config.cleanup.delete) {

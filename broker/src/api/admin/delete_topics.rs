@@ -6,6 +6,7 @@ use kafka_protocol::messages::{DeleteTopicsRequest, DeleteTopicsResponse, TopicN
 use uuid::Uuid;
 
 use super::TOPICS_AT_ONCE;
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, partitions, repeated, text};
 use crate::cluster::controller::ControlRequest;
 use crate::error::ApiError;
@@ -35,8 +36,15 @@ async fn delete(cx: &RequestContext, name: Option<&TopicName>, id: Uuid) -> Resu
     if name.is_some() != id.is_nil() {
         return Err(ApiError::invalid("give either a topic's name or its id"));
     }
-    let catalog = cx.broker.catalog();
+    let (catalog, rights) = (cx.broker.catalog(), cx.rights());
+    let may_delete_any = rights.allows(Operation::Delete, Resource::Cluster);
+    if let Some(name) = name.filter(|_| !may_delete_any) {
+        rights.demand(Operation::Describe, Resource::Topic(name))?;
+    }
     let topic = partitions::topic(&catalog, name.map_or("", |name| name.as_str()), name.is_none().then_some(id))?;
+    if !may_delete_any {
+        rights.require(Operation::Delete, Resource::Topic(&topic.name))?;
+    }
     cx.broker.control(ControlRequest::DeleteTopic(topic.id)).await?;
     Ok(DeletableTopicResult::default().with_name(Some(text(&topic.name).into())).with_topic_id(topic.id))
 }

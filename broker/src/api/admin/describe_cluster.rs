@@ -23,18 +23,19 @@ pub async fn handle(cx: &RequestContext, request: DescribeClusterRequest) -> Des
             .with_error_message(Some(text("only broker endpoints are served")));
     }
     let catalog = cx.broker.catalog();
-    let brokers = catalog.nodes.iter().map(|(id, node)| {
+    let brokers = catalog.nodes.iter().filter_map(|(id, node)| Some((id, node, cx.address_of(&catalog, *id)?)));
+    let brokers = brokers.map(|(id, node, address)| {
         DescribeClusterBroker::default()
             .with_broker_id((*id).into())
-            .with_host(text(&node.address.host))
-            .with_port(node.address.port.into())
+            .with_host(text(address.host))
+            .with_port(address.port.into())
             .with_rack(node.rack.as_ref().map(text))
             .with_is_fenced(!cx.broker.peers.is_live(*id))
     });
     response
         .with_error_message(None)
         .with_cluster_id(cluster_id(&cx.broker))
-        .with_controller_id(controller_id(&cx.broker))
-        .with_cluster_authorized_operations(cluster_operations(request.include_cluster_authorized_operations))
+        .with_controller_id(controller_id(cx, &catalog))
+        .with_cluster_authorized_operations(cluster_operations(cx, request.include_cluster_authorized_operations))
         .with_brokers(brokers.filter(|broker| request.include_fenced_brokers || !broker.is_fenced).collect())
 }

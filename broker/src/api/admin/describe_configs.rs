@@ -12,8 +12,11 @@ use kafka_protocol::messages::describe_configs_response::{
 use kafka_protocol::messages::{DescribeConfigsRequest, DescribeConfigsResponse};
 use kafka_protocol::protocol::StrBytes;
 
+use crate::access::redact::{GUARD_KEYS, WITHHELD, lists_keys};
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::cluster::throttles;
+use crate::cluster::topics::TopicSpec;
 use crate::error::ApiError;
 
 pub const TOPIC: i8 = 2;
@@ -49,24 +52,48 @@ pub async fn handle(cx: &RequestContext, request: DescribeConfigsRequest) -> Des
 }
 
 /// A new topic's settings, for the reply to CreateTopics.
-pub fn topic_entries(cx: &RequestContext, overrides: &Overrides) -> Vec<CreatableTopicConfigs> {
-    let entries = describe_topic(&cx.broker.config.topic_defaults, overrides).into_iter().map(|setting| {
+pub fn topic_entries(cx: &RequestContext, spec: &TopicSpec) -> Vec<CreatableTopicConfigs> {
+    let entries = topic_settings(cx, &spec.name, &spec.overrides).into_iter().map(|setting| {
         CreatableTopicConfigs::default()
             .with_name(StrBytes::from_static_str(setting.name))
             .with_value(wire_value(setting.value(), setting.value_type))
+            .with_is_sensitive(is_withheld(&setting))
             .with_config_source(wire_source(setting.source()))
     });
     entries.collect()
 }
 
+fn topic_settings(cx: &RequestContext, topic: &str, overrides: &Overrides) -> Vec<Description> {
+    let mut settings = describe_topic(&cx.broker.config.topic_defaults, overrides);
+    if !cx.rights().allows(Operation::Read, Resource::Topic(topic)) {
+        let layers = settings.iter_mut().filter(|setting| setting.name == GUARD_KEYS).flat_map(|keys| &mut keys.layers);
+        layers.filter(|layer| lists_keys(&layer.value)).for_each(|layer| layer.value = WITHHELD.to_owned());
+    }
+    settings
+}
+
+fn is_withheld(setting: &Description) -> bool {
+    setting.name == GUARD_KEYS && setting.value() == WITHHELD
+}
+
+/// What one needs rights on to see or change these settings.
+pub fn resource_of(resource_type: i8, name: &str) -> Resource<'_> {
+    match resource_type {
+        TOPIC => Resource::Topic(name),
+        GROUP => Resource::Group(name),
+        _ => Resource::Cluster,
+    }
+}
+
 fn settings_of(cx: &RequestContext, resource: &DescribeConfigsResource) -> Result<Vec<Description>, ApiError> {
     let (broker, name) = (&cx.broker, resource.resource_name.as_str());
+    cx.rights().demand(Operation::DescribeConfigs, resource_of(resource.resource_type, name))?;
     match resource.resource_type {
         TOPIC => {
             check_topic_name(name).map_err(|error| ApiError::new(ResponseError::InvalidTopicException, error))?;
             let catalog = broker.catalog();
             let topic = catalog.topic(name).ok_or_else(|| ApiError::unknown_topic(name))?;
-            Ok(describe_topic(&broker.config.topic_defaults, &topic.overrides))
+            Ok(topic_settings(cx, name, &topic.overrides))
         }
         // No name asks for the defaults that were set for the whole cluster while it ran, and there are none.
         BROKER if name.is_empty() => Ok(Vec::new()),
@@ -112,6 +139,7 @@ fn entry(request: &DescribeConfigsRequest, setting: &Description, resource_type:
         .with_value(wire_value(setting.value(), setting.value_type))
         .with_read_only(resource_type != TOPIC && setting.source() != Source::Live)
         .with_config_source(wire_source(setting.source()))
+        .with_is_sensitive(is_withheld(setting))
         .with_synonyms(synonyms.collect())
         .with_config_type(wire_type(setting.value_type))
         .with_documentation(request.include_documentation.then(|| StrBytes::from_static_str(setting.doc)))

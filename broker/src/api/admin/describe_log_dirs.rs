@@ -8,9 +8,14 @@ use kafka_protocol::messages::describe_log_dirs_response::{
 };
 use kafka_protocol::messages::{DescribeLogDirsRequest, DescribeLogDirsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 
 pub async fn handle(cx: &RequestContext, request: DescribeLogDirsRequest) -> DescribeLogDirsResponse {
+    if let Err(denial) = cx.require(Operation::Describe, Resource::Cluster) {
+        // Older versions have no place for an error, and get no directories.
+        return DescribeLogDirsResponse::default().with_error_code(if cx.version >= 3 { denial.code() } else { 0 });
+    }
     let broker = &cx.broker;
     let mut asked = BTreeMap::<&str, BTreeSet<i32>>::new();
     for topic in request.topics.iter().flatten() {

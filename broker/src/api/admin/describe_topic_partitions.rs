@@ -10,16 +10,17 @@ use kafka_protocol::messages::describe_topic_partitions_response::{
 use kafka_protocol::messages::metadata_response::MetadataResponsePartition;
 use kafka_protocol::messages::{DescribeTopicPartitionsRequest, DescribeTopicPartitionsResponse};
 
-use crate::api::metadata::{TOPIC_OPERATIONS, View};
+use crate::access::{Operation, Resource};
+use crate::api::metadata::View;
 use crate::api::{RequestContext, text};
 
 /// Kafka's default for `max.request.partition.size.limit`.
 const MAX_PAGE_PARTITIONS: i32 = 2000;
 
 pub async fn handle(cx: &RequestContext, request: DescribeTopicPartitionsRequest) -> DescribeTopicPartitionsResponse {
-    let catalog = cx.broker.catalog();
+    let (catalog, rights) = (cx.broker.catalog(), cx.rights());
     let names: BTreeSet<&str> = match request.topics.as_slice() {
-        [] => catalog.topics().map(|topic| topic.name.as_str()).collect(),
+        [] => catalog.topics().map(|topic| topic.name.as_str()).filter(|name| rights.sees(name)).collect(),
         asked => asked.iter().map(|topic| topic.name.as_str()).collect(),
     };
     let entry = |name: &str| DescribeTopicPartitionsResponseTopic::default().with_name(Some(text(name).into()));
@@ -39,7 +40,11 @@ pub async fn handle(cx: &RequestContext, request: DescribeTopicPartitionsRequest
         if room == 0 {
             return response.with_next_cursor(resume_at(0));
         }
-        let described = entry(name).with_topic_authorized_operations(TOPIC_OPERATIONS);
+        if let Err(denial) = rights.require(Operation::Describe, Resource::Topic(name)) {
+            response.topics.push(entry(name).with_error_code(denial.code()));
+            continue;
+        }
+        let described = entry(name).with_topic_authorized_operations(rights.operations(Resource::Topic(name)));
         let Some(topic) = catalog.topic(name) else {
             let error = match check_topic_name(name) {
                 Ok(()) => ResponseError::UnknownTopicOrPartition,

@@ -8,6 +8,7 @@ use kafka_protocol::messages::elect_leaders_response::{PartitionResult, ReplicaE
 use kafka_protocol::messages::{ElectLeadersRequest, ElectLeadersResponse, TopicName};
 use tokio::time::{Instant, timeout_at};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, millis, text};
 use crate::broker::Broker;
 use crate::error::ApiError;
@@ -20,8 +21,10 @@ pub async fn handle(cx: &RequestContext, request: ElectLeadersRequest) -> ElectL
     let broker = &cx.broker;
     let deadline = Instant::now() + millis(request.timeout_ms).min(MAX_TIMEOUT);
     let is_for_all = request.topic_partitions.is_none();
+    let permitted = cx.require(Operation::Alter, Resource::Cluster);
     let asked: Vec<(TopicName, Vec<i32>)> = match request.topic_partitions {
         Some(topics) => topics.into_iter().map(|topic| (topic.topic, topic.partitions)).collect(),
+        None if permitted.is_err() => Vec::new(),
         None => {
             let catalog = broker.catalog();
             catalog.topics().map(|topic| (text(&topic.name).into(), (0..topic.partition_count()).collect())).collect()
@@ -29,7 +32,9 @@ pub async fn handle(cx: &RequestContext, request: ElectLeadersRequest) -> ElectL
     };
     // All are judged before any is waited for, or those that are elected meanwhile would seem not to have needed it.
     let judged = asked.into_iter().map(|(name, partitions)| {
-        let verdicts = partitions.into_iter().map(|each| (each, judge(broker, &name, each, request.election_type)));
+        let verdict =
+            |each| permitted.map_err(ApiError::from).and_then(|()| judge(broker, &name, each, request.election_type));
+        let verdicts = partitions.into_iter().map(|each| (each, verdict(each)));
         (verdicts.collect::<Vec<_>>(), name)
     });
     let mut topics = Vec::new();
@@ -52,7 +57,8 @@ pub async fn handle(cx: &RequestContext, request: ElectLeadersRequest) -> ElectL
         topics.push(ReplicaElectionResult::default().with_topic(name).with_partition_result(results));
     }
     let is_known = [PREFERRED, UNCLEAN].contains(&request.election_type);
-    let code = if is_known { 0 } else { ResponseError::InvalidRequest.code() };
+    let refusal = permitted.err().or((!is_known).then_some(ResponseError::InvalidRequest));
+    let code = refusal.filter(|_| cx.version >= 1).map_or(0, |refusal| refusal.code());
     ElectLeadersResponse::default().with_error_code(code).with_replica_election_results(topics)
 }
 

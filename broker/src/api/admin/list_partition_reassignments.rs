@@ -7,6 +7,7 @@ use kafka_protocol::messages::list_partition_reassignments_response::{
 };
 use kafka_protocol::messages::{BrokerId, ListPartitionReassignmentsRequest, ListPartitionReassignmentsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::cluster::catalog::{NodeId, Placement};
 
@@ -14,6 +15,10 @@ pub async fn handle(
     cx: &RequestContext,
     request: ListPartitionReassignmentsRequest,
 ) -> ListPartitionReassignmentsResponse {
+    if let Err(denial) = cx.rights().demand(Operation::Describe, Resource::Cluster) {
+        let refusal = ListPartitionReassignmentsResponse::default().with_error_code(denial.code);
+        return refusal.with_error_message(denial.wire_message());
+    }
     let mut asked = BTreeMap::<&str, BTreeSet<i32>>::new();
     for topic in request.topics.iter().flatten() {
         asked.entry(&topic.name).or_default().extend(&topic.partition_indexes);

@@ -6,7 +6,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::consumer_group_describe_response::{Assignment, DescribedGroup, Member, TopicPartitions};
 use kafka_protocol::messages::{ConsumerGroupDescribeRequest, ConsumerGroupDescribeResponse};
 
-use super::describe_groups::ALL_OPERATIONS;
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::cluster::catalog::Catalog;
 use crate::error::ApiError;
@@ -18,7 +18,9 @@ pub async fn handle(cx: &RequestContext, request: ConsumerGroupDescribeRequest) 
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
     for name in request.group_ids.into_iter().filter(|name| answered.insert(name.clone())) {
         let group = match describe(cx, &name).await {
-            Ok(group) if request.include_authorized_operations => group.with_authorized_operations(ALL_OPERATIONS),
+            Ok(group) if request.include_authorized_operations => {
+                group.with_authorized_operations(cx.rights().operations(Resource::Group(&name)))
+            }
             Ok(group) => group,
             Err(error) => {
                 DescribedGroup::default().with_error_code(error.code).with_error_message(error.wire_message())
@@ -30,6 +32,8 @@ pub async fn handle(cx: &RequestContext, request: ConsumerGroupDescribeRequest) 
 }
 
 async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, ApiError> {
+    let rights = cx.rights();
+    rights.demand(Operation::Describe, Resource::Group(name))?;
     if name.is_empty() {
         return Err(ResponseError::InvalidGroupId.into());
     }
@@ -38,6 +42,12 @@ async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, Api
     let (group, catalog) = (shard.group(name).ok_or_else(|| missing("there is no such group"))?, cx.broker.catalog());
     group.update(|state, _| {
         let Some(roster) = &state.roster else { return Ok(Err(missing("it is a classic group"))) };
+        let logs = roster.seats().flat_map(|seat| seat.held().chain(seat.target.iter().copied()));
+        let topics = BTreeSet::from_iter(logs.map(|log| log.topic));
+        if topics.into_iter().filter_map(|id| catalog.topic_by_id(id)).any(|topic| !rights.sees(&topic.name)) {
+            let why = "the group is assigned a topic that this user may not describe";
+            return Ok(Err(ApiError::new(ResponseError::TopicAuthorizationFailed, why)));
+        }
         let members = roster.members.iter().map(|(id, member)| {
             let (seat, subscription) = (&member.seat, &member.seat.subscription);
             Member::default()

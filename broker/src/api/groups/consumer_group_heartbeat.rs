@@ -9,6 +9,7 @@ use kafka_protocol::messages::{ConsumerGroupHeartbeatRequest, ConsumerGroupHeart
 use kafka_protocol::protocol::StrBytes;
 use uuid::Uuid;
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::cluster::catalog::{LogId, Topic};
 use crate::error::ApiError;
@@ -30,6 +31,11 @@ async fn beat(
     request: &ConsumerGroupHeartbeatRequest,
 ) -> Result<ConsumerGroupHeartbeatResponse, ApiError> {
     let (broker, name) = (&cx.broker, request.group_id.as_str());
+    let rights = cx.rights();
+    rights.demand(Operation::Read, Resource::Group(name))?;
+    for topic in request.subscribed_topic_names.iter().flatten() {
+        rights.demand(Operation::Describe, Resource::Topic(topic))?;
+    }
     if let Some(fault) = fault(cx.version, request) {
         return Err(ApiError::invalid(fault));
     }
@@ -38,7 +44,7 @@ async fn beat(
     if is_pinned {
         let named = beat.topics.iter().flatten().filter_map(|name| catalog.topic(name));
         let matched = beat.regex.iter().flat_map(|regex| matching(&catalog, regex));
-        named.chain(matched).try_for_each(|topic| refuse_pinned(cx, topic))?;
+        named.chain(matched.filter(|topic| rights.sees(&topic.name))).try_for_each(|topic| refuse_pinned(cx, topic))?;
     }
     let shard = broker.groups.shard_for(broker, name).await?;
     let missing = || ApiError::new(ResponseError::GroupIdNotFound, format!("there is no group named {name:?}"));
@@ -49,7 +55,7 @@ async fn beat(
     if is_pinned && beat.epoch != JOIN_EPOCH {
         // The topic may have been created or converted since it joined.
         let read = group.update(|state, _| Ok(state.dynamic_topic_of(&beat.member, &broker.catalog())))?;
-        read.map_or(Ok(()), |topic| refuse_pinned(cx, &topic))?;
+        read.filter(|topic| rights.sees(&topic.name)).map_or(Ok(()), |topic| refuse_pinned(cx, &topic))?;
     }
     let (reply, interval) = group.heartbeat(broker, &beat).await?;
     let topic = |(id, partitions)| TopicPartitions::default().with_topic_id(id).with_partitions(partitions);

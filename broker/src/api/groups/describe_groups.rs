@@ -6,10 +6,8 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::describe_groups_response::{DescribedGroup, DescribedGroupMember};
 use kafka_protocol::messages::{DescribeGroupsRequest, DescribeGroupsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
-
-/// Read, Delete, Describe, DescribeConfigs and AlterConfigs, as bits numbered by Kafka's ACL operations.
-pub const ALL_OPERATIONS: i32 = 1 << 3 | 1 << 6 | 1 << 8 | 1 << 10 | 1 << 11;
 
 pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> DescribeGroupsResponse {
     let (mut groups, mut answered) = (Vec::new(), BTreeSet::new());
@@ -17,7 +15,7 @@ pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> Desc
         let described = describe(cx, &name).await;
         let mut group = described.unwrap_or_else(|error| DescribedGroup::default().with_error_code(error.code()));
         if request.include_authorized_operations && group.error_code == 0 {
-            group.authorized_operations = ALL_OPERATIONS;
+            group.authorized_operations = cx.rights().operations(Resource::Group(&name));
         }
         groups.push(group.with_group_id(name));
     }
@@ -25,6 +23,7 @@ pub async fn handle(cx: &RequestContext, request: DescribeGroupsRequest) -> Desc
 }
 
 async fn describe(cx: &RequestContext, name: &str) -> Result<DescribedGroup, ResponseError> {
+    cx.require(Operation::Describe, Resource::Group(name))?;
     let missing = |why: &str| {
         let dead = DescribedGroup::default().with_group_state(text("Dead"));
         Ok(match cx.version {

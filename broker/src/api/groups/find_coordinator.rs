@@ -6,6 +6,7 @@ use kafka_protocol::messages::find_coordinator_response::Coordinator;
 use kafka_protocol::messages::{FindCoordinatorRequest, FindCoordinatorResponse};
 use kafka_protocol::protocol::StrBytes;
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::error::ApiError;
@@ -45,11 +46,15 @@ pub async fn handle(cx: &RequestContext, request: FindCoordinatorRequest) -> Fin
 }
 
 fn locate(cx: &RequestContext, key_type: i8, key: &str) -> Result<(NodeId, HostPort), ApiError> {
-    if ![GROUP, TRANSACTION].contains(&key_type) {
-        return Err(ApiError::invalid("only consumer groups and transactions have coordinators"));
-    }
+    let resource = match key_type {
+        GROUP => Resource::Group(key),
+        TRANSACTION => Resource::TransactionalId(key),
+        _ => return Err(ApiError::invalid("only consumer groups and transactions have coordinators")),
+    };
+    cx.require(Operation::Describe, resource)?;
+    let unavailable = |why: &str| ApiError::new(ResponseError::CoordinatorNotAvailable, why);
     let leader = cx.broker.leaders.get(LogId::group_shard(shard_of(key)));
-    let found =
-        leader.and_then(|leader| Some((leader.node, cx.broker.catalog().nodes.get(&leader.node)?.address.clone())));
-    found.ok_or_else(|| ApiError::new(ResponseError::CoordinatorNotAvailable, "the coordinator is being elected"))
+    let node = leader.ok_or_else(|| unavailable("the coordinator is being elected"))?.node;
+    let address = cx.address_of(&cx.broker.catalog(), node);
+    Ok((node, address.ok_or_else(|| unavailable("the coordinator does not have this listener"))?))
 }

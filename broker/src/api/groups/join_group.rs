@@ -1,5 +1,5 @@
 //! JoinGroup, v0-9. Unlike Kafka, it refuses a pinned producer's client id on a dynamic topic, and hides from the
-//! leader what members own of dynamic topics.
+//! leader what members own of dynamic topics. A member is not subscribed to topics that it may not describe.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use kafka_protocol::messages::{JoinGroupRequest, JoinGroupResponse};
 use kafka_protocol::protocol::StrBytes;
 use uuid::Uuid;
 
+use crate::access::{Operation, Resource, Rights};
 use crate::api::RequestContext;
 use crate::cluster::catalog::Catalog;
 use crate::groups::consumer::{self, Subscription};
@@ -31,10 +32,14 @@ pub async fn handle(cx: &RequestContext, request: JoinGroupRequest) -> JoinGroup
 
 async fn join(cx: &RequestContext, request: &JoinGroupRequest) -> Result<Answer, ResponseError> {
     let (broker, name) = (&cx.broker, request.group_id.as_str());
+    cx.require(Operation::Read, Resource::Group(name))?;
     if name.is_empty() {
         return Err(ResponseError::InvalidGroupId);
     }
-    let profile = profile(cx, request)?;
+    let mut profile = profile(cx, request)?;
+    if request.protocol_type.as_str() == consumer::PROTOCOL_TYPE {
+        profile.protocols.iter_mut().for_each(|protocol| drop_unseen_topics(&cx.rights(), protocol));
+    }
     if request.protocol_type.as_str() == consumer::PROTOCOL_TYPE && cx.is_pinned() {
         refuse_pinned(cx, &profile)?;
     }
@@ -96,6 +101,17 @@ fn profile(cx: &RequestContext, request: &JoinGroupRequest) -> Result<Profile, R
         return Err(ResponseError::InvalidRequest);
     }
     Ok(profile)
+}
+
+/// The coordinator deals out dynamic topics itself, and would otherwise tell the member of any whose name it guessed.
+fn drop_unseen_topics(rights: &Rights<'_>, protocol: &mut Protocol) {
+    let Some(asked) = rights.subject().and_then(|_| Subscription::parse(protocol.metadata.clone())) else { return };
+    let mut seen = asked.clone();
+    seen.topics.retain(|topic| rights.sees(topic));
+    seen.disown(&protocol.name, |topic| !rights.sees(topic));
+    if seen != asked {
+        protocol.metadata = seen.encode();
+    }
 }
 
 fn is_dynamic(catalog: &Catalog, topic: &str) -> bool {

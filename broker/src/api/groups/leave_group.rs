@@ -5,6 +5,7 @@ use kafka_protocol::messages::leave_group_request::MemberIdentity;
 use kafka_protocol::messages::leave_group_response::MemberResponse;
 use kafka_protocol::messages::{LeaveGroupRequest, LeaveGroupResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 
 pub async fn handle(cx: &RequestContext, request: LeaveGroupRequest) -> LeaveGroupResponse {
@@ -28,6 +29,7 @@ pub async fn handle(cx: &RequestContext, request: LeaveGroupRequest) -> LeaveGro
 }
 
 async fn leave(cx: &RequestContext, name: &str, leavers: &[MemberIdentity]) -> Result<Vec<i16>, ResponseError> {
+    cx.require(Operation::Read, Resource::Group(name))?;
     let group = cx.broker.groups.joined(&cx.broker, name).await?;
     let codes = group.update(|state, now| {
         let leave =

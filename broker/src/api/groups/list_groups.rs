@@ -5,6 +5,7 @@ use kafka_protocol::messages::list_groups_response::ListedGroup;
 use kafka_protocol::messages::{GroupId, ListGroupsRequest, ListGroupsResponse};
 use kafka_protocol::protocol::StrBytes;
 
+use crate::access::redact;
 use crate::api::RequestContext;
 use crate::cluster::catalog::GROUP_SHARDS;
 use crate::groups::describe::list_shard;
@@ -18,6 +19,7 @@ pub async fn handle(cx: &RequestContext, request: ListGroupsRequest) -> ListGrou
             Err(error) => return ListGroupsResponse::default().with_error_code(error.code()),
         }
     }
+    redact::groups(&cx.rights(), &mut groups);
     let passes = |filter: &[StrBytes], value: &str| {
         filter.is_empty() || filter.iter().any(|wanted| wanted.trim().eq_ignore_ascii_case(value))
     };

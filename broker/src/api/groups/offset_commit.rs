@@ -7,6 +7,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::offset_commit_response::{OffsetCommitResponsePartition, OffsetCommitResponseTopic};
 use kafka_protocol::messages::{OffsetCommitRequest, OffsetCommitResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, LogId};
@@ -55,28 +56,37 @@ impl<'a> Offered<'a> {
     }
 }
 
-pub async fn handle(cx: &RequestContext, request: OffsetCommitRequest) -> OffsetCommitResponse {
-    let mut offered = Offered::new(cx);
-    let all = request.topics.iter().flat_map(|topic| topic.partitions.iter().map(move |asked| (&topic.name, asked)));
-    let checks = all.map(|(topic, asked)| {
-        offered.add(
-            topic,
-            asked.partition_index,
-            asked.committed_offset,
-            asked.committed_leader_epoch,
-            asked.committed_metadata.as_deref(),
-        )
-    });
-    let mut checks = checks.collect::<Vec<_>>().into_iter();
-    let outcome = if offered.commits.is_empty() { Ok(()) } else { commit(cx, &request, offered).await };
-    let topics = request.topics.iter().map(|topic| {
-        let partitions = topic.partitions.iter().zip(&mut checks).map(|(asked, check)| {
-            let code = check.and(outcome).err().map_or(0, |error| error.code());
-            OffsetCommitResponsePartition::default().with_partition_index(asked.partition_index).with_error_code(code)
+/// Commits what can be of `$request` with `$commit`, and gives the topics of the reply. OffsetCommit and TxnOffsetCommit
+/// have types of the same shape.
+macro_rules! commit_topics {
+    ($cx:expr, $request:expr, $permitted:expr, $commit:ident, $Topic:ident, $Partition:ident) => {{
+        let (mut offered, mut checks) = (Offered::new($cx), Vec::new());
+        for topic in &$request.topics {
+            let permitted = $permitted.and_then(|()| $cx.require(Operation::Read, Resource::Topic(&topic.name)));
+            for asked in &topic.partitions {
+                let (offset, epoch) = (asked.committed_offset, asked.committed_leader_epoch);
+                let (partition, metadata) = (asked.partition_index, asked.committed_metadata.as_deref());
+                checks.push(permitted.and_then(|()| offered.add(&topic.name, partition, offset, epoch, metadata)));
+            }
+        }
+        let outcome = if offered.commits.is_empty() { Ok(()) } else { $commit($cx, &$request, offered).await };
+        let mut codes = checks.into_iter().map(|check| check.and(outcome).err().map_or(0, |error| error.code()));
+        let topics = $request.topics.iter().map(|topic| {
+            let partitions = topic.partitions.iter().zip(&mut codes).map(|(asked, code)| {
+                $Partition::default().with_partition_index(asked.partition_index).with_error_code(code)
+            });
+            $Topic::default().with_name(topic.name.clone()).with_partitions(partitions.collect())
         });
-        OffsetCommitResponseTopic::default().with_name(topic.name.clone()).with_partitions(partitions.collect())
-    });
-    OffsetCommitResponse::default().with_topics(topics.collect())
+        topics.collect()
+    }};
+}
+pub(super) use commit_topics;
+
+pub async fn handle(cx: &RequestContext, request: OffsetCommitRequest) -> OffsetCommitResponse {
+    let permitted = cx.require(Operation::Read, Resource::Group(&request.group_id));
+    let topics =
+        commit_topics!(cx, request, permitted, commit, OffsetCommitResponseTopic, OffsetCommitResponsePartition);
+    OffsetCommitResponse::default().with_topics(topics)
 }
 
 async fn commit(cx: &RequestContext, request: &OffsetCommitRequest, offered: Offered<'_>) -> Result<(), ResponseError> {

@@ -7,16 +7,21 @@ use kafka_protocol::messages::offset_delete_response::{OffsetDeleteResponseParti
 use kafka_protocol::messages::{OffsetDeleteRequest, OffsetDeleteResponse};
 use uuid::Uuid;
 
-use crate::api::RequestContext;
+use crate::access::{Operation, Resource};
+use crate::api::{RequestContext, partitions};
 use crate::cluster::catalog::LogId;
 
 pub async fn handle(cx: &RequestContext, request: OffsetDeleteRequest) -> OffsetDeleteResponse {
-    let catalog = cx.broker.catalog();
+    let (catalog, rights) = (cx.broker.catalog(), cx.rights());
+    if let Err(denial) = rights.require(Operation::Delete, Resource::Group(&request.group_id)) {
+        return OffsetDeleteResponse::default().with_error_code(denial.code());
+    }
     let log = |topic: &str, partition| {
-        catalog.topic(topic).filter(|topic| topic.has_partition(partition)).map(|topic| topic.log(partition))
+        let topic = partitions::permitted(&rights, Operation::Read, &catalog, topic, None)?;
+        topic.has_partition(partition).then(|| topic.log(partition)).ok_or(ResponseError::UnknownTopicOrPartition)
     };
     let logs = (request.topics.iter())
-        .flat_map(|topic| topic.partitions.iter().filter_map(|asked| log(&topic.name, asked.partition_index)));
+        .flat_map(|topic| topic.partitions.iter().filter_map(|asked| log(&topic.name, asked.partition_index).ok()));
     let subscribed = match delete(cx, &request.group_id, logs.collect()).await {
         Ok(subscribed) => subscribed,
         Err(error) => return OffsetDeleteResponse::default().with_error_code(error.code()),
@@ -24,9 +29,9 @@ pub async fn handle(cx: &RequestContext, request: OffsetDeleteRequest) -> Offset
     let topics = request.topics.iter().map(|topic| {
         let partitions = topic.partitions.iter().map(|asked| {
             let code = match log(&topic.name, asked.partition_index) {
-                None => ResponseError::UnknownTopicOrPartition.code(),
-                Some(log) if subscribed.contains(&log.topic) => ResponseError::GroupSubscribedToTopic.code(),
-                Some(_) => 0,
+                Err(error) => error.code(),
+                Ok(log) if subscribed.contains(&log.topic) => ResponseError::GroupSubscribedToTopic.code(),
+                Ok(_) => 0,
             };
             OffsetDeleteResponsePartition::default().with_partition_index(asked.partition_index).with_error_code(code)
         });

@@ -8,6 +8,7 @@ use kafka_protocol::messages::offset_fetch_response::*;
 use kafka_protocol::messages::{OffsetFetchRequest, OffsetFetchResponse, TopicName};
 use kafka_protocol::protocol::StrBytes;
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::groups::Commit;
 
@@ -81,7 +82,14 @@ async fn fetch(
     asked: &Asked,
     must_be_stable: bool,
 ) -> Result<Found, ResponseError> {
+    let rights = cx.rights();
+    rights.require(Operation::Describe, Resource::Group(name))?;
     let mut found = all_alike(asked, Ok(None));
+    for (topic, partitions) in &mut found {
+        if let Err(denial) = rights.require(Operation::Describe, Resource::Topic(topic)) {
+            partitions.iter_mut().for_each(|(_, commit)| *commit = Err(denial));
+        }
+    }
     let Some(group) = cx.broker.groups.shard_for(&cx.broker, name).await?.group(name) else { return Ok(found) };
     if member.is_some() || epoch >= 0 {
         group.update(|state, _| {
@@ -93,7 +101,7 @@ async fn fetch(
         |log, commit| if unstable.contains(&log) { Err(ResponseError::UnstableOffsetCommit) } else { Ok(commit) };
     let catalog = cx.broker.catalog();
     for (topic, partitions) in &mut found {
-        let Some(topic) = catalog.topic(topic) else { continue };
+        let Some(topic) = catalog.topic(topic).filter(|topic| rights.sees(&topic.name)) else { continue };
         let mut positions = group.positions(&cx.broker, topic)?;
         partitions
             .iter_mut()
@@ -101,7 +109,7 @@ async fn fetch(
     }
     if asked.is_none() {
         for (log, commit) in group.store.commits(name, None)? {
-            let Some(topic) = catalog.topic_by_id(log.topic) else { continue };
+            let Some(topic) = catalog.topic_by_id(log.topic).filter(|topic| rights.sees(&topic.name)) else { continue };
             let name = TopicName(StrBytes::from_string(topic.name.clone()));
             found.entry(name).or_default().push((log.partition, answer(log, Some(commit))));
         }

@@ -4,6 +4,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{SyncGroupRequest, SyncGroupResponse};
 use kafka_protocol::protocol::StrBytes;
 
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::groups::member::{Answer, Caller, MAX_GROUP_BYTES, MAX_MEMBER_BYTES};
 
@@ -25,6 +26,7 @@ fn refusal(error: ResponseError) -> SyncGroupResponse {
 }
 
 async fn sync(cx: &RequestContext, request: &SyncGroupRequest) -> Result<Answer, ResponseError> {
+    cx.require(Operation::Read, Resource::Group(&request.group_id))?;
     let group = cx.broker.groups.joined(&cx.broker, &request.group_id).await?;
     let sizes = || request.assignments.iter().map(|each| each.assignment.len());
     if sizes().any(|size| size > MAX_MEMBER_BYTES) || sizes().sum::<usize>() > MAX_GROUP_BYTES {

@@ -6,35 +6,19 @@ use kafka_protocol::messages::txn_offset_commit_response::{
 };
 use kafka_protocol::messages::{TxnOffsetCommitRequest, TxnOffsetCommitResponse};
 
-use super::offset_commit::Offered;
+use super::offset_commit::{Offered, commit_topics};
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::groups::member::Caller;
 use crate::transactions::{ProducerEpoch, Writer};
 
 pub async fn handle(cx: &RequestContext, request: TxnOffsetCommitRequest) -> TxnOffsetCommitResponse {
-    let mut offered = Offered::new(cx);
-    let all = request.topics.iter().flat_map(|topic| topic.partitions.iter().map(move |asked| (&topic.name, asked)));
-    let checks = all.map(|(topic, asked)| {
-        offered.add(
-            topic,
-            asked.partition_index,
-            asked.committed_offset,
-            asked.committed_leader_epoch,
-            asked.committed_metadata.as_deref(),
-        )
-    });
-    let mut checks = checks.collect::<Vec<_>>().into_iter();
-    let outcome = if offered.commits.is_empty() { Ok(()) } else { commit(cx, &request, offered).await };
-    let topics = request.topics.iter().map(|topic| {
-        let partitions = topic.partitions.iter().zip(&mut checks).map(|(asked, check)| {
-            let code = check.and(outcome).err().map_or(0, |error| error.code());
-            TxnOffsetCommitResponsePartition::default()
-                .with_partition_index(asked.partition_index)
-                .with_error_code(code)
-        });
-        TxnOffsetCommitResponseTopic::default().with_name(topic.name.clone()).with_partitions(partitions.collect())
-    });
-    TxnOffsetCommitResponse::default().with_topics(topics.collect())
+    let permitted = cx
+        .require(Operation::Write, Resource::TransactionalId(&request.transactional_id))
+        .and_then(|()| cx.require(Operation::Read, Resource::Group(&request.group_id)));
+    let topics =
+        commit_topics!(cx, request, permitted, commit, TxnOffsetCommitResponseTopic, TxnOffsetCommitResponsePartition);
+    TxnOffsetCommitResponse::default().with_topics(topics)
 }
 
 async fn commit(

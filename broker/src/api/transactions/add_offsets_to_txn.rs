@@ -4,6 +4,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{AddOffsetsToTxnRequest, AddOffsetsToTxnResponse};
 
 use super::code_of;
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::groups::member::MAX_NAME_BYTES;
 use crate::transactions::{Additions, ProducerEpoch, coordinator_of};
@@ -12,6 +13,8 @@ pub async fn handle(cx: &RequestContext, request: AddOffsetsToTxnRequest) -> Add
     let (broker, id) = (&cx.broker, &request.transactional_id);
     let by = ProducerEpoch { id: request.producer_id.0, epoch: request.producer_epoch };
     let added = async {
+        cx.require(Operation::Write, Resource::TransactionalId(id))?;
+        cx.require(Operation::Read, Resource::Group(&request.group_id))?;
         if request.group_id.len() > MAX_NAME_BYTES {
             return Err(ResponseError::InvalidGroupId);
         }

@@ -1,4 +1,5 @@
 //! AddPartitionsToTxn, v0-5. Versions 4 and 5 take several transactions at once, and can verify without adding.
+//! Kafka keeps those two for its brokers, so they need CLUSTER_ACTION.
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::add_partitions_to_txn_request::AddPartitionsToTxnTransaction;
@@ -8,6 +9,7 @@ use kafka_protocol::messages::add_partitions_to_txn_response::{
 use kafka_protocol::messages::{AddPartitionsToTxnRequest, AddPartitionsToTxnResponse};
 
 use super::code_of;
+use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
 use crate::transactions::{Additions, ProducerEpoch, coordinator_of};
 
@@ -20,6 +22,9 @@ pub async fn handle(cx: &RequestContext, request: AddPartitionsToTxnRequest) -> 
             .with_topics(request.v3_and_below_topics);
         return AddPartitionsToTxnResponse::default().with_results_by_topic_v3_and_below(add(cx, &only).await);
     }
+    if let Err(denial) = cx.require(Operation::ClusterAction, Resource::Cluster) {
+        return AddPartitionsToTxnResponse::default().with_error_code(denial.code());
+    }
     let mut results = Vec::new();
     for asked in request.transactions {
         let result = AddPartitionsToTxnResult::default().with_topic_results(add(cx, &asked).await);
@@ -31,11 +36,20 @@ pub async fn handle(cx: &RequestContext, request: AddPartitionsToTxnRequest) -> 
 /// Adds all of the partitions or none.
 async fn add(cx: &RequestContext, asked: &AddPartitionsToTxnTransaction) -> Vec<AddPartitionsToTxnTopicResult> {
     let (broker, catalog) = (&cx.broker, cx.broker.catalog());
-    let find = |name: &str, partition| catalog.topic(name).filter(|topic| topic.has_partition(partition));
+    let rights = cx.rights();
+    let may_write =
+        |resource: Resource<'_>| if cx.version >= 4 { Ok(()) } else { rights.require(Operation::Write, resource) };
+    let may_transact = may_write(Resource::TransactionalId(&asked.transactional_id));
+    let permits: Vec<_> =
+        asked.topics.iter().map(|topic| may_transact.and_then(|()| may_write(Resource::Topic(&topic.name)))).collect();
+    let find = |name: &str, permit: Result<(), ResponseError>, partition| {
+        permit?;
+        catalog.topic(name).filter(|topic| topic.has_partition(partition)).ok_or(ResponseError::UnknownTopicOrPartition)
+    };
     let (mut more, mut are_known) = (Additions { catalog_version: catalog.version, ..Additions::default() }, Ok(()));
-    for named in &asked.topics {
+    for (named, permit) in asked.topics.iter().zip(&permits) {
         for &partition in &named.partitions {
-            let Some(topic) = find(&named.name, partition) else {
+            let Ok(topic) = find(&named.name, *permit, partition) else {
                 are_known = Err(ResponseError::OperationNotAttempted);
                 continue;
             };
@@ -45,13 +59,13 @@ async fn add(cx: &RequestContext, asked: &AddPartitionsToTxnTransaction) -> Vec<
     }
     let (id, by) = (&asked.transactional_id, ProducerEpoch { id: asked.producer_id.0, epoch: asked.producer_epoch });
     let added = async {
-        are_known?;
+        may_transact.and(are_known)?;
         coordinator_of(broker, id).await?.enlist(broker, id, by, &more, !asked.verify_only).await
     };
     let error = added.await.err();
-    let topics = asked.topics.iter().map(|topic| {
+    let topics = asked.topics.iter().zip(permits).map(|(topic, permit)| {
         let partitions = topic.partitions.iter().map(|&partition| {
-            let error = find(&topic.name, partition).map_or(Some(ResponseError::UnknownTopicOrPartition), |_| error);
+            let error = find(&topic.name, permit, partition).err().or(error);
             let code = error.map_or(0, |error| code_of(error, cx.version >= 2));
             AddPartitionsToTxnPartitionResult::default().with_partition_index(partition).with_partition_error_code(code)
         });

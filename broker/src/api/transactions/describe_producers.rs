@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use kafka_protocol::messages::describe_producers_response::{PartitionResponse, ProducerState, TopicResponse};
 use kafka_protocol::messages::{DescribeProducersRequest, DescribeProducersResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, partitions};
 use crate::partition::ActiveProducer;
 
@@ -12,10 +13,11 @@ pub async fn handle(cx: &RequestContext, request: DescribeProducersRequest) -> D
     // Each partition is described once, or a small request could ask for a reply of any size.
     let (catalog, mut answered) = (cx.broker.catalog(), BTreeSet::new());
     let topics = request.topics.iter().map(|topic| {
+        let permitted = cx.require(Operation::Read, Resource::Topic(&topic.name));
         let asked = topic.partition_indexes.iter().filter(|partition| answered.insert((&topic.name, **partition)));
         let partitions = asked.map(|&partition| {
             let response = PartitionResponse::default().with_partition_index(partition).with_error_message(None);
-            match partitions::leader(&cx.broker, catalog.topic(&topic.name), partition, -1) {
+            match permitted.and_then(|()| partitions::leader(&cx.broker, catalog.topic(&topic.name), partition, -1)) {
                 Ok((replica, _)) => {
                     response.with_active_producers(replica.active_producers().into_iter().map(state).collect())
                 }

@@ -6,6 +6,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::describe_transactions_response::{TopicData, TransactionState};
 use kafka_protocol::messages::{DescribeTransactionsRequest, DescribeTransactionsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::transactions::coordinator_of;
 
@@ -20,10 +21,13 @@ pub async fn handle(cx: &RequestContext, request: DescribeTransactionsRequest) -
 }
 
 async fn describe(cx: &RequestContext, id: &str) -> Result<TransactionState, ResponseError> {
+    let rights = cx.rights();
+    rights.require(Operation::Describe, Resource::TransactionalId(id))?;
     let transaction = coordinator_of(&cx.broker, id).await?.get(id).ok_or(ResponseError::TransactionalIdNotFound)?;
     let (catalog, logs) = (cx.broker.catalog(), Vec::from_iter(&transaction.touched.marked));
     let topics = logs.chunk_by(|left, right| left.topic == right.topic).filter_map(|logs| {
-        let topic = TopicData::default().with_topic(text(&catalog.topic_by_id(logs[0].topic)?.name).into());
+        let seen = catalog.topic_by_id(logs[0].topic).filter(|topic| rights.sees(&topic.name))?;
+        let topic = TopicData::default().with_topic(text(&seen.name).into());
         Some(topic.with_partitions(logs.iter().map(|log| log.partition).collect()))
     });
     Ok(TransactionState::default()

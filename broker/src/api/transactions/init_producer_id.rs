@@ -4,6 +4,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{InitProducerIdRequest, InitProducerIdResponse};
 
 use super::code_of;
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, millis};
 use crate::transactions::{ProducerEpoch, coordinator_of};
 
@@ -20,6 +21,10 @@ pub async fn handle(cx: &RequestContext, request: InitProducerIdRequest) -> Init
 
 async fn init(cx: &RequestContext, request: &InitProducerIdRequest) -> Result<ProducerEpoch, ResponseError> {
     let broker = &cx.broker;
+    match &request.transactional_id {
+        Some(id) => cx.require(Operation::Write, Resource::TransactionalId(id))?,
+        None => cx.rights().require_idempotence()?,
+    }
     let known = match (request.producer_id.0, request.producer_epoch) {
         (-1, -1) => None,
         (-1, _) | (_, -1) => return Err(ResponseError::InvalidRequest),

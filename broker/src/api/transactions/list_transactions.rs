@@ -6,6 +6,7 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::list_transactions_response::TransactionState;
 use kafka_protocol::messages::{ListTransactionsRequest, ListTransactionsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::clock::now_ms;
 use crate::cluster::catalog::GROUP_SHARDS;
@@ -26,12 +27,14 @@ async fn list(cx: &RequestContext, request: &ListTransactionsRequest) -> Result<
     let pattern = pattern.map(Pattern::new).transpose().map_err(|_| ResponseError::InvalidRegularExpression)?;
     let states: BTreeSet<&str> = request.state_filters.iter().map(|name| name.as_str()).collect();
     let producers: BTreeSet<i64> = request.producer_id_filters.iter().map(|id| id.0).collect();
+    let rights = cx.rights();
     let is_wanted = |(id, transaction): &(String, Transaction)| {
         (states.is_empty() || states.contains(transaction.state_name()))
             && (producers.is_empty() || producers.contains(&transaction.producer.id))
             && (request.duration_filter < 0
                 || now_ms() - transaction.started_ms.unwrap_or(-1) > request.duration_filter)
             && pattern.as_ref().is_none_or(|pattern| pattern.matches(id))
+            && rights.allows(Operation::Describe, Resource::TransactionalId(id))
     };
     let mut listed = Vec::new();
     for shard in 0..GROUP_SHARDS {

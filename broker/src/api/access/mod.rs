@@ -1,0 +1,37 @@
+//! The requests that manage ACLs and quotas.
+
+mod alter_client_quotas;
+mod create_acls;
+mod delete_acls;
+mod describe_acls;
+mod describe_client_quotas;
+
+use kafka_protocol::ResponseError;
+use kafka_protocol::protocol::StrBytes;
+
+use super::{RequestContext, Served, served};
+use crate::access::{Operation, Resource};
+use crate::error::ApiError;
+
+// The types of a quota's entity.
+const USER: &str = "user";
+const CLIENT_ID: &str = "client-id";
+
+pub(super) static SERVED: &[Served] = &[
+    served!(AlterClientQuotasRequest, alter_client_quotas),
+    served!(CreateAclsRequest, create_acls),
+    served!(DeleteAclsRequest, delete_acls),
+    served!(DescribeAclsRequest, describe_acls),
+    served!(DescribeClientQuotasRequest, describe_client_quotas),
+];
+
+fn admit_to_acls(cx: &RequestContext, operation: Operation) -> Result<(), ApiError> {
+    if !cx.broker.config.authorizer {
+        return Err(ApiError::new(ResponseError::SecurityDisabled, "ACLs are off: set authorizer.enable=true"));
+    }
+    cx.rights().demand(operation, Resource::Cluster)
+}
+
+fn code_and_message<T>(outcome: &Result<T, ApiError>) -> (i16, Option<StrBytes>) {
+    outcome.as_ref().map_or_else(|error| (error.code, error.wire_message()), |_| (0, None))
+}
