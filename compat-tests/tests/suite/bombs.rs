@@ -219,6 +219,23 @@ fn inflate_transaction_requests(target: &mut Target<'_>) {
     });
 }
 
+fn inflate_security_requests(target: &mut Target<'_>) {
+    target.inflate(|_, _| SaslHandshakeRequest::default());
+    target.inflate(|_, _| SaslAuthenticateRequest::default());
+    target.inflate(|a, _| DescribeUserScramCredentialsRequest::default().with_users(Some(a.plain())));
+    target.inflate(|a, _| {
+        AlterUserScramCredentialsRequest::default().with_deletions(a.plain()).with_upsertions(a.plain())
+    });
+    target.inflate(|_, _| DescribeAclsRequest::default());
+    target.inflate(|a, _| CreateAclsRequest::default().with_creations(a.plain()));
+    target.inflate(|a, _| DeleteAclsRequest::default().with_filters(a.plain()));
+    target.inflate(|a, _| DescribeClientQuotasRequest::default().with_components(a.plain()));
+    target.inflate(|a, _| {
+        let entry = alter_client_quotas_request::EntryData::default().with_entity(a.plain()).with_ops(a.plain());
+        AlterClientQuotasRequest::default().with_entries(a.of(entry))
+    });
+}
+
 fn inflate_every_array(broker: &Broker) {
     let mut bystander = broker.client();
     bystander.create_topic("audit", 1, &[]);
@@ -229,6 +246,7 @@ fn inflate_every_array(broker: &Broker) {
     inflate_group_requests(&mut target);
     inflate_partition_admin_requests(&mut target);
     inflate_transaction_requests(&mut target);
+    inflate_security_requests(&mut target);
     target.advertised.retain(|api| ApiKey::try_from(api.api_key).is_ok());
     assert_eq!(target.advertised, [], "these requests need a sample");
     assert!(target.bomb_count > 500);

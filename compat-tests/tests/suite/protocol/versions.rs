@@ -14,7 +14,7 @@ use super::list_offsets::epoch_request;
 use super::{against_kafka, await_kafka_leaders, broker, new_topic, one_partition, unique};
 
 /// The requests whose versions are gone through, here or beside the other tests of their subject.
-const COVERED: [ApiKey; 40] = [
+const COVERED: [ApiKey; 49] = [
     ApiKey::ApiVersions,
     ApiKey::Metadata,
     ApiKey::DescribeCluster,
@@ -55,6 +55,15 @@ const COVERED: [ApiKey; 40] = [
     ApiKey::DescribeProducers,
     ApiKey::DescribeTransactions,
     ApiKey::ListTransactions,
+    ApiKey::CreateAcls,
+    ApiKey::DescribeAcls,
+    ApiKey::DeleteAcls,
+    ApiKey::DescribeClientQuotas,
+    ApiKey::AlterClientQuotas,
+    ApiKey::SaslHandshake,
+    ApiKey::SaslAuthenticate,
+    ApiKey::DescribeUserScramCredentials,
+    ApiKey::AlterUserScramCredentials,
 ];
 
 /// The versions of `R` that the broker serves. They reach down to the oldest that Kafka 4 does.
