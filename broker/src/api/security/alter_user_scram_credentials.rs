@@ -7,6 +7,7 @@ use kafka_protocol::messages::alter_user_scram_credentials_request::ScramCredent
 use kafka_protocol::messages::alter_user_scram_credentials_response::AlterUserScramCredentialsResult;
 use kafka_protocol::messages::{AlterUserScramCredentialsRequest, AlterUserScramCredentialsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, text};
 use crate::error::ApiError;
 use crate::security::scram::{Credential, Hash, ITERATIONS};
@@ -20,7 +21,7 @@ pub async fn handle(
     cx: &RequestContext,
     request: AlterUserScramCredentialsRequest,
 ) -> AlterUserScramCredentialsResponse {
-    let refusal = if !super::may_manage_users(cx) {
+    let refusal = if !cx.may(Operation::Alter, Resource::Cluster) {
         Some(ApiError::new(ResponseError::ClusterAuthorizationFailed, "changing users needs ALTER on the cluster"))
     } else {
         let is_too_long = request.deletions.len() + request.upsertions.len() > MAX_CHANGES;

@@ -8,6 +8,7 @@ use kafka_protocol::messages::describe_user_scram_credentials_response::{
 };
 use kafka_protocol::messages::{DescribeUserScramCredentialsRequest, DescribeUserScramCredentialsResponse};
 
+use crate::access::{Operation, Resource};
 use crate::api::{RequestContext, repeated, text};
 use crate::security;
 
@@ -16,7 +17,7 @@ pub async fn handle(
     request: DescribeUserScramCredentialsRequest,
 ) -> DescribeUserScramCredentialsResponse {
     let response = DescribeUserScramCredentialsResponse::default().with_error_message(None);
-    if !super::may_manage_users(cx) {
+    if !cx.may(Operation::Describe, Resource::Cluster) {
         return response
             .with_error_code(ResponseError::ClusterAuthorizationFailed.code())
             .with_error_message(Some("listing users needs DESCRIBE on the cluster".into()));

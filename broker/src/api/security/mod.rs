@@ -14,7 +14,3 @@ pub(super) static SERVED: &[Served] = &[
     served!(SaslAuthenticateRequest, sasl_authenticate),
     served!(SaslHandshakeRequest, sasl_handshake),
 ];
-
-fn may_manage_users(cx: &super::RequestContext) -> bool {
-    !cx.broker.config.authorizer || crate::security::is_administrator(&cx.broker, &cx.connection.principal)
-}
