@@ -3,6 +3,7 @@
 //! A session belongs to its connection, which has one at most, so there is no cache to size or to evict from.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::FetchRequest;
@@ -15,9 +16,13 @@ use crate::partition::Watermarks;
 
 /// A consumer of more partitions than this fetches without a session.
 const MAX_PARTITIONS: usize = 20_000;
+/// So does one whose session would take all of a node's sessions past this.
+const MAX_PARTITIONS_IN_ALL: usize = 1_000_000;
 const MAX_TOPIC_NAME_BYTES: usize = 249;
 const OPENS: i32 = 0;
 const CLOSES: i32 = -1;
+
+static PARTITIONS_IN_ALL: AtomicUsize = AtomicUsize::new(0);
 
 type TopicKey = (String, Uuid);
 
@@ -28,6 +33,14 @@ pub struct Session {
     /// Those that had records last time come last, so that none starves when the reply is full.
     topics: Vec<FetchTopic>,
     told: HashMap<TopicKey, HashMap<i32, Watermarks>>,
+    /// Its part of `PARTITIONS_IN_ALL`.
+    counted: usize,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        PARTITIONS_IN_ALL.fetch_sub(self.counted, Ordering::Relaxed);
+    }
 }
 
 fn key(topic: &FetchTopic) -> TopicKey {
@@ -49,7 +62,7 @@ pub fn resume(
         }
         OPENS => {
             let (id, topics, told) = (fastrand::i32(1..), Vec::new(), HashMap::new());
-            slot.insert(Session { id, next_epoch: OPENS, names_by_id, topics, told })
+            slot.insert(Session { id, next_epoch: OPENS, names_by_id, topics, told, counted: 0 })
         }
         _ => slot.as_mut().filter(|session| is_named(session)).ok_or(ResponseError::FetchSessionIdNotFound)?,
     };
@@ -59,9 +72,7 @@ pub fn resume(
         return Err(ResponseError::FetchSessionTopicIdError);
     }
     session.next_epoch = session.next_epoch.checked_add(1).unwrap_or(1);
-    if request.topics.iter().any(|topic| topic.topic.len() > MAX_TOPIC_NAME_BYTES)
-        || session.take_in(request) > MAX_PARTITIONS
-    {
+    if request.topics.iter().any(|topic| topic.topic.len() > MAX_TOPIC_NAME_BYTES) || !session.take_in(request) {
         *slot = None;
         return if request.session_epoch == OPENS { Ok(false) } else { Err(ResponseError::FetchSessionIdNotFound) };
     }
@@ -70,8 +81,8 @@ pub fn resume(
 }
 
 impl Session {
-    /// Gives the count of partitions afterwards.
-    fn take_in(&mut self, request: &FetchRequest) -> usize {
+    /// Tells whether it is within the limits afterwards.
+    fn take_in(&mut self, request: &FetchRequest) -> bool {
         let mut places: HashMap<TopicKey, usize> = self.topics.iter().map(key).zip(0..).collect();
         let mut changes: HashMap<usize, (Vec<&FetchPartition>, HashSet<i32>)> = HashMap::new();
         for asked in &request.topics {
@@ -107,7 +118,14 @@ impl Session {
             }
         }
         self.topics.retain(|topic| !topic.partitions.is_empty());
-        self.topics.iter().map(|topic| topic.partitions.len()).sum()
+        let count = self.topics.iter().map(|topic| topic.partitions.len()).sum();
+        if count <= MAX_PARTITIONS && count != self.counted {
+            let recount = |all: usize| Some(all - self.counted + count).filter(|all| *all <= MAX_PARTITIONS_IN_ALL);
+            if PARTITIONS_IN_ALL.fetch_update(Ordering::Relaxed, Ordering::Relaxed, recount).is_ok() {
+                self.counted = count;
+            }
+        }
+        count == self.counted
     }
 
     /// Leaves in `replies`, which are for all partitions in order, those with records, an error or new watermarks.
@@ -136,5 +154,26 @@ impl Session {
         topics.sort_by_key(|(was_served, _)| *was_served);
         self.topics = topics.into_iter().map(|(_, topic)| topic).collect();
         replies.retain(|reply| !reply.partitions.is_empty());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_grants_no_session_past_its_limit_until_one_ends() {
+        let partitions = (0..MAX_PARTITIONS as i32).map(|each| FetchPartition::default().with_partition(each));
+        let topic = FetchTopic::default().with_partitions(partitions.collect());
+        let request = FetchRequest::default().with_session_epoch(OPENS).with_topics(vec![topic]);
+        let open = || {
+            let mut slot = None;
+            assert_eq!(resume(&mut slot, &mut request.clone(), false), Ok(slot.is_some()));
+            slot
+        };
+        let mut sessions: Vec<_> = std::iter::from_fn(open).take(100).collect();
+        assert_eq!(sessions.len(), MAX_PARTITIONS_IN_ALL / MAX_PARTITIONS);
+        sessions.pop();
+        assert!(open().is_some());
     }
 }

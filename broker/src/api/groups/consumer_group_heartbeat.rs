@@ -57,7 +57,7 @@ async fn beat(
         let read = group.update(|state, _| Ok(state.dynamic_topic_of(&beat.member, &broker.catalog())))?;
         read.filter(|topic| rights.sees(&topic.name)).map_or(Ok(()), |topic| refuse_pinned(cx, &topic))?;
     }
-    let (reply, interval) = group.heartbeat(broker, &beat).await?;
+    let (reply, interval) = group.heartbeat(broker, &beat, rights.subject()).await?;
     let topic = |(id, partitions)| TopicPartitions::default().with_topic_id(id).with_partitions(partitions);
     let assignment = reply.assignment.map(|share| by_topic(&share).into_iter().map(topic).collect());
     Ok(ConsumerGroupHeartbeatResponse::default()

@@ -8,13 +8,19 @@ use kafka_protocol::ResponseError;
 use super::interests::Interests;
 use super::member::{Epochs, Heartbeat, JOIN_EPOCH, Reply};
 use super::roster::Roster;
+use crate::access::Subject;
 use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::groups::group::{Group, State};
 
 impl Group {
     /// Gives the reply, and the time until the next heartbeat.
-    pub async fn heartbeat(&self, broker: &Broker, beat: &Heartbeat) -> Result<(Reply, Duration), ApiError> {
+    pub async fn heartbeat(
+        &self,
+        broker: &Broker,
+        beat: &Heartbeat,
+        subject: Option<&Subject>,
+    ) -> Result<(Reply, Duration), ApiError> {
         let usual = broker.config.group_consumer_heartbeat_interval;
         let quick = broker.config.group_consumer_quick_heartbeat_interval.min(usual);
         let planned = pin!(self.planned.notified());
@@ -27,6 +33,9 @@ impl Group {
             }
             let Some(roster) = &mut state.roster else { return Ok(Err(self.is_classic(beat))) };
             let (heard, catalog) = (roster.hear(now, beat), broker.catalog());
+            if heard.is_ok() {
+                state.interests.introduce(roster, &catalog, &beat.member, subject);
+            }
             if state.interests.catalog_version != catalog.version {
                 state.interests.refresh(roster, &catalog);
             }
