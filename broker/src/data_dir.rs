@@ -1,5 +1,7 @@
 //! The data directory: its lock, the node's identity, and where each log lives.
 
+pub mod room;
+
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,6 +13,7 @@ use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use self::room::Room;
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::codec::{decode, encode};
 
@@ -26,6 +29,7 @@ pub struct DataDir {
     pub root: PathBuf,
     pub disk: Arc<dyn Disk>,
     pub store: Store,
+    pub room: Arc<Room>,
     _lock: File,
 }
 
@@ -45,11 +49,22 @@ impl DataDir {
             }
             Err(TryLockError::Error(error)) => return Err(error).with_context(cannot_use),
         }
-        let disk: Arc<dyn Disk> =
-            if crate::hooks::is_on("lossy-disk") { Arc::new(LossyDisk::open(&root)?) } else { Arc::new(RealDisk) };
+        let lossy = crate::hooks::is_on("lossy-disk").then(|| LossyDisk::open(&root)).transpose()?;
+        let disk: Arc<dyn Disk> = if let Some(lossy) = &lossy { Arc::new(lossy.clone()) } else { Arc::new(RealDisk) };
+        let room = Arc::new(Room::new(&root, lossy.filter(|_| crate::hooks::is_on("disk-faults"))));
         disk.create_dir(&root.join("logs")).with_context(cannot_use)?;
         let store = Store::open(&root.join("state")).with_context(cannot_use)?;
-        Ok(Self { root, disk, store, _lock: lock })
+        Ok(Self { root, disk, store, room, _lock: lock })
+    }
+
+    /// Whether records are refused for lack of room.
+    pub fn is_full(&self) -> bool {
+        self.room.is_full()
+    }
+
+    /// `None` if the file system does not say.
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.room.free_bytes()
     }
 
     pub fn identity(&self) -> io::Result<Option<Identity>> {

@@ -1,7 +1,10 @@
 //! Switches that tests set in `ANABRANCH_TEST_HOOKS` to crash the broker or break it on purpose.
 //! Release builds have none.
 
+use std::path::Path;
 use std::sync::LazyLock;
+
+use anabranch_storage::LossyDisk;
 
 static HOOKS: LazyLock<String> = LazyLock::new(|| std::env::var("ANABRANCH_TEST_HOOKS").unwrap_or_default());
 
@@ -15,4 +18,13 @@ pub fn crash_if(name: &str) {
         tracing::error!("test hook {name}: crashing");
         let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
     }
+}
+
+/// Makes the disk fail as the file `faults` in `root` says: `writes`, `syncs`, and `free=BYTES`, which is returned.
+pub fn apply_disk_faults(disk: &LossyDisk, root: &Path) -> Option<u64> {
+    // Without a descriptor to read it by, the faults stay as they are.
+    let faults = std::fs::read_to_string(root.join("faults")).ok()?;
+    disk.fail_writes(faults.contains("writes"));
+    disk.fail_syncs(faults.contains("syncs"));
+    faults.split_whitespace().find_map(|word| word.strip_prefix("free=")?.parse().ok())
 }

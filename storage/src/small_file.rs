@@ -24,15 +24,34 @@ pub fn read(disk: &dyn Disk, path: &Path) -> Result<Option<Bytes>> {
 }
 
 pub(crate) fn replace(disk: &dyn Disk, path: &Path, contents: &[u8]) -> Result<()> {
+    stage(disk, path, contents)?.commit()
+}
+
+/// New contents that are durable, and have yet to take the place of the old.
+pub(crate) struct Staged<'a> {
+    disk: &'a dyn Disk,
+    temporary: PathBuf,
+    path: PathBuf,
+}
+
+/// The step that takes room. A failure has changed nothing.
+pub(crate) fn stage<'a>(disk: &'a dyn Disk, path: &Path, contents: &[u8]) -> Result<Staged<'a>> {
     let mut temporary = path.as_os_str().to_owned();
     temporary.push(TEMPORARY_SUFFIX);
     let temporary = PathBuf::from(temporary);
     let file = disk.create(&temporary).during("create", &temporary)?;
-    file.write_all_at(&mut [IoSlice::new(contents)], 0).during("write", &temporary)?;
-    file.sync().during("sync", &temporary)?;
-    disk.rename(&temporary, path).during("replace", path)?;
-    let dir = parent_of(path);
-    disk.sync_dir(dir).during("sync", dir)
+    let written = file.write_all_at(&mut [IoSlice::new(contents)], 0).during("write", &temporary);
+    written.and_then(|()| file.sync().during("sync", &temporary)).inspect_err(|_| _ = disk.remove_file(&temporary))?;
+    Ok(Staged { disk, temporary, path: path.to_owned() })
+}
+
+impl Staged<'_> {
+    /// After a failure the file may have either contents.
+    pub fn commit(self) -> Result<()> {
+        self.disk.rename(&self.temporary, &self.path).during("replace", &self.path)?;
+        let dir = parent_of(&self.path);
+        self.disk.sync_dir(dir).during("sync", dir)
+    }
 }
 
 pub(crate) fn read_as(format: &Format, disk: &dyn Disk, path: &Path) -> Result<Option<Bytes>> {

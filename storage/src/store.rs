@@ -1,6 +1,10 @@
 //! Applied state in sled. Only what a log can rebuild belongs here: sled's flush is not an fsync, and a store that
 //! does not open is thrown away.
+//!
+//! sled does not get over a failed write, as on a full disk. The store then gives it up, and keeps its tables in memory.
 
+use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
 
 use crate::EntryId;
 use crate::error::{IoContext, Result, StorageError};
@@ -25,15 +30,26 @@ const SLED_LOCK_PAUSE: Duration = Duration::from_millis(10);
 pub struct Store(Arc<Shared>);
 
 struct Shared {
-    db: sled::Db,
+    /// `None` once it has been given up.
+    db: Mutex<Option<sled::Db>>,
+    in_memory: Mutex<BTreeMap<String, Arc<Memory>>>,
     dir: PathBuf,
     _lock: File,
 }
 
-/// A sorted map, with the id of the last log entry applied to it.
+type Memory = RwLock<BTreeMap<Vec<u8>, Bytes>>;
+
+#[derive(Clone)]
+enum Tree {
+    Sled(sled::Tree),
+    Memory(Arc<Memory>),
+}
+
+/// A sorted map, with the id of the last log entry applied to it. After an I/O error it must be asked for again, and is
+/// then empty.
 #[derive(Clone)]
 pub struct Table {
-    tree: sled::Tree,
+    tree: Tree,
     store: Store,
 }
 
@@ -50,32 +66,58 @@ impl Store {
         locked.during("lock", dir)?;
         let path = dir.join("sled");
         let db = match open_current(&path) {
-            Ok(db) => db,
+            Ok(db) => Ok(db),
             Err(cause) if is_sled_lock(&cause) => return Err(cause).during("lock", &path),
             Err(cause) => {
                 tracing::warn!("the store in {} is unusable and will be rebuilt from the logs: {cause}", dir.display());
                 fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path)).during("remove", &path)?;
-                open_current(&path).during("open", &path)?
+                open_current(&path)
             }
         };
-        Ok(Store(Arc::new(Shared { db, dir: dir.to_owned(), _lock: lock })))
+        let db = Mutex::new(db.inspect_err(|cause| discard(dir, cause)).ok());
+        Ok(Store(Arc::new(Shared { db, in_memory: Mutex::default(), dir: dir.to_owned(), _lock: lock })))
     }
 
     /// The table called `name`, empty if it is new.
     pub fn table(&self, name: &str) -> Result<Table> {
-        let tree = self.0.db.open_tree(tree_name(name)).during("open a table in", &self.0.dir)?;
+        let in_memory = || Tree::Memory(self.0.in_memory.lock().entry(name.to_owned()).or_default().clone());
+        let tree = self.with_sled(|db| db.open_tree(tree_name(name))).map_or_else(in_memory, Tree::Sled);
         Ok(Table { tree, store: self.clone() })
     }
 
     /// Handles to the table must not be used afterwards.
     pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.0.db.drop_tree(tree_name(name)).map(drop).during("drop a table in", &self.0.dir)
+        self.with_sled(|db| db.drop_tree(tree_name(name)));
+        self.0.in_memory.lock().remove(name);
+        Ok(())
     }
 
-    /// Blocks until all changes would survive the process, though not a power cut.
+    /// Blocks until all changes would survive the process, though not a power cut, or else leaves nothing on disk.
     pub fn flush(&self) -> Result<()> {
-        self.0.db.flush().map(drop).during("flush", &self.0.dir)
+        self.with_sled(|db| db.flush());
+        Ok(())
     }
+
+    /// `None` if sled has been given up, now or before.
+    fn with_sled<T>(&self, work: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Option<T> {
+        let db = self.0.db.lock().clone()?;
+        work(&db).inspect_err(|cause| self.give_up(cause)).ok()
+    }
+
+    fn give_up(&self, cause: &sled::Error) {
+        let db = self.0.db.lock().take();
+        if db.is_some() {
+            discard(&self.0.dir, cause);
+        }
+        // After a failed write of a large page, whatever waits for a flush waits for ever, and so does dropping it.
+        std::mem::forget(db);
+    }
+}
+
+fn discard(dir: &Path, cause: &dyn Display) {
+    tracing::warn!("the store in {} has failed, and is kept in memory until the next start: {cause}", dir.display());
+    // If this fails too, the next start finds what a crash would have left.
+    let _ = fs::remove_dir_all(dir.join("sled"));
 }
 
 fn tree_name(table: &str) -> String {
@@ -110,57 +152,117 @@ fn is_sled_lock(error: &io::Error) -> bool {
 
 impl Table {
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.tree.get(row_key(key)).during("read", self.dir())?.map(|value| Bytes::copy_from_slice(&value)))
+        self.read(&row_key(key))
     }
 
     /// The rows whose keys start with `prefix`, in key order. Not a snapshot: it may see part of a concurrent change.
     pub fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
-        let rows = self.tree.scan_prefix(row_key(prefix)).map(|row| {
-            let (key, value) = row.during("read", self.dir())?;
-            Ok((Bytes::copy_from_slice(&key[ROW_PREFIX.len()..]), Bytes::copy_from_slice(&value)))
-        });
-        rows.collect()
+        let prefix = row_key(prefix);
+        let key_of = |key: &[u8]| Bytes::copy_from_slice(&key[ROW_PREFIX.len()..]);
+        match &self.tree {
+            Tree::Sled(tree) => {
+                let copied = |(key, value): (sled::IVec, sled::IVec)| (key_of(&key), Bytes::copy_from_slice(&value));
+                self.checked("read", || tree.scan_prefix(prefix).map(|row| row.map(copied)).collect())
+            }
+            Tree::Memory(rows) => {
+                let rows = rows.read();
+                let found = rows.range(prefix.clone()..).take_while(|(key, _)| key.starts_with(&prefix));
+                Ok(found.map(|(key, value)| (key_of(key), value.clone())).collect())
+            }
+        }
     }
 
     pub fn applied(&self) -> Result<Option<EntryId>> {
-        let Some(mark) = self.tree.get(APPLIED_KEY).during("read", self.dir())? else { return Ok(None) };
-        postcard::from_bytes(&mark).map_err(|_| StorageError::damaged(self.dir(), 0, "an applied mark is malformed"))
+        let Some(mark) = self.read(APPLIED_KEY)? else { return Ok(None) };
+        let malformed = |_| StorageError::damaged(&self.store.0.dir, 0, "an applied mark is malformed");
+        postcard::from_bytes(&mark).map_err(malformed)
     }
 
     /// Sets or, for `None`, removes rows, and moves the applied mark to `id`: all or nothing.
     pub fn apply(&self, changes: &[(Bytes, Option<Bytes>)], id: EntryId) -> Result<()> {
-        let mut batch = sled::Batch::default();
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(row_key(key), &value[..]),
-                None => batch.remove(row_key(key)),
-            }
-        }
-        self.commit(batch, Some(id))
+        self.commit(changes.iter().map(|(key, value)| (row_key(key), value.as_deref())), Some(id))
     }
 
     /// Makes `rows` the whole table and `id` its applied mark: all or nothing.
     pub fn replace(&self, rows: &[(Bytes, Bytes)], id: Option<EntryId>) -> Result<()> {
-        let mut batch = sled::Batch::default();
-        for key in self.tree.scan_prefix(ROW_PREFIX).keys() {
-            batch.remove(key.during("read", self.dir())?);
-        }
-        for (key, value) in rows {
-            batch.insert(row_key(key), &value[..]);
-        }
-        self.commit(batch, id)
+        let removals = self.scan(&[])?.into_iter().map(|(key, _)| (row_key(&key), None));
+        self.commit(removals.chain(rows.iter().map(|(key, value)| (row_key(key), Some(&value[..])))), id)
     }
 
-    fn commit(&self, mut batch: sled::Batch, id: Option<EntryId>) -> Result<()> {
-        batch.insert(APPLIED_KEY, postcard::to_stdvec(&id).expect("an entry id serialises"));
-        self.tree.apply_batch(batch).during("write", self.dir())
+    fn read(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(match &self.tree {
+            Tree::Sled(tree) => self.checked("read", || tree.get(key))?.map(|value| Bytes::copy_from_slice(&value)),
+            Tree::Memory(rows) => rows.read().get(key).cloned(),
+        })
     }
 
-    fn dir(&self) -> &Path {
-        &self.store.0.dir
+    fn commit<'a>(
+        &self,
+        changes: impl Iterator<Item = (Vec<u8>, Option<&'a [u8]>)>,
+        id: Option<EntryId>,
+    ) -> Result<()> {
+        let mark = postcard::to_stdvec(&id).expect("an entry id serialises");
+        match &self.tree {
+            Tree::Sled(tree) => {
+                let mut batch = sled::Batch::default();
+                for (key, value) in changes {
+                    match value {
+                        Some(value) => batch.insert(key, value),
+                        None => batch.remove(key),
+                    }
+                }
+                batch.insert(APPLIED_KEY, mark);
+                self.checked("write", || tree.apply_batch(batch))
+            }
+            Tree::Memory(rows) => {
+                let mut rows = rows.write();
+                for (key, value) in changes {
+                    match value {
+                        Some(value) => rows.insert(key, Bytes::copy_from_slice(value)),
+                        None => rows.remove(&key),
+                    };
+                }
+                rows.insert(APPLIED_KEY.to_vec(), mark.into());
+                Ok(())
+            }
+        }
+    }
+
+    fn checked<T>(&self, action: &'static str, work: impl FnOnce() -> sled::Result<T>) -> Result<T> {
+        if self.store.0.db.lock().is_none() {
+            return Err(io::Error::other("it has failed, and its tables are being rebuilt"))
+                .during(action, &self.store.0.dir);
+        }
+        work().inspect_err(|cause| self.store.give_up(cause)).during(action, &self.store.0.dir)
     }
 }
 
 fn row_key(key: &[u8]) -> Vec<u8> {
     [ROW_PREFIX, key].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_store_that_has_failed_goes_on_in_memory_and_starts_empty_next_time() {
+        let (dir, id) = (tempfile::tempdir().unwrap(), EntryId { term: 2, index: 9 });
+        let row = |key: &'static str, value: &'static str| (Bytes::from(key), Bytes::from(value));
+        let store = Store::open(dir.path()).unwrap();
+        let old = store.table("t").unwrap();
+        old.replace(&[row("k", "v")], Some(id)).unwrap();
+        store.flush().unwrap();
+        store.give_up(&sled::Error::Io(io::ErrorKind::StorageFull.into()));
+        assert!(old.apply(&[], id).is_err() && old.get(b"k").is_err());
+
+        let new = store.table("t").unwrap();
+        assert_eq!(new.applied().unwrap(), None);
+        new.replace(&[row("a/1", "x"), row("a/2", "y"), row("b", "z")], None).unwrap();
+        new.apply(&[("a/1".into(), None), ("a/3".into(), Some("w".into()))], id).unwrap();
+        assert_eq!(new.scan(b"a/").unwrap(), [row("a/2", "y"), row("a/3", "w")]);
+        assert_eq!((new.get(b"b").unwrap(), new.applied().unwrap()), (Some("z".into()), Some(id)));
+        drop((old, new, store));
+        assert_eq!(Store::open(dir.path()).unwrap().table("t").unwrap().applied().unwrap(), None);
+    }
 }

@@ -92,6 +92,10 @@ pub fn not_controller() -> ApiError {
     ApiError::new(ResponseError::NotController, "this node does not lead the metadata log")
 }
 
+fn cannot_write() -> ApiError {
+    ApiError::new(ResponseError::KafkaStorageError, "the controller cannot write to its disk; its log says why")
+}
+
 pub fn is_controller(broker: &Broker) -> bool {
     broker.replicas.get(LogId::METADATA).is_some_and(|replica| replica.leading_term().is_some())
 }
@@ -109,7 +113,10 @@ pub async fn edit<T>(broker: &Broker, change: impl FnOnce(&mut Catalog) -> Resul
     let replica = broker.replicas.get(LogId::METADATA).ok_or_else(not_controller)?;
     let term = replica.leading_term().ok_or_else(not_controller)?;
     if *unsure {
-        replica.write_table(term, Vec::new()).await.map_err(|_| not_controller())?;
+        replica
+            .write_table(term, Vec::new())
+            .await
+            .map_err(|error| if error == WriteError::Storage { cannot_write() } else { not_controller() })?;
         *unsure = false;
     }
     let before = broker.catalog();
@@ -120,6 +127,7 @@ pub async fn edit<T>(broker: &Broker, change: impl FnOnce(&mut Catalog) -> Resul
         *unsure = true;
         replica.write_table(term, changes).await.map_err(|error| match error {
             WriteError::NotLeader => not_controller(),
+            WriteError::Storage => cannot_write(),
             _ => ApiError::timed_out(
                 "the controller changed while it wrote; the request may or may not have taken effect",
             ),

@@ -11,6 +11,7 @@ pub mod peer_server;
 pub mod peers;
 pub mod placement;
 pub mod reassignment;
+pub mod repair;
 pub mod replicas;
 pub mod rows;
 mod section;

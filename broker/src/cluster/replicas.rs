@@ -1,12 +1,13 @@
-//! The replicas on this node: opened and deleted as the catalog says, and rebuilt from peers when damaged.
+//! The replicas on this node: opened and deleted as the catalog says.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::RwLock;
+use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Notify, watch};
 
 use super::catalog::{Catalog, LogId, NodeId};
@@ -14,20 +15,33 @@ use crate::broker::Broker;
 use crate::partition::{Blueprint, Failure, Replica, TableObserver};
 
 /// Opening and closing mostly wait for syncs, which the disk does best side by side.
-const PARALLEL_FILE_WORK: usize = 32;
-const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const PARALLEL_FILE_WORK: usize = 32;
+/// Partitions leave these to everything else, or no client could even connect to delete some.
+const SPARE_DESCRIPTORS: u64 = 48;
+/// Between two readings of all that is stored.
+const SCRUB_REST: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct Replicas {
     /// A replica that did not open has its failure here. One that failed later keeps it itself.
     hosted: RwLock<HashMap<LogId, Result<Arc<Replica>, Failure>>>,
     opened: watch::Sender<()>,
+    /// Held by whoever opens, closes or deletes replicas. It lists the logs whose files have yet to be deleted.
+    pub(super) turn: tokio::sync::Mutex<BTreeSet<LogId>>,
     /// Woken when a replica opens or its leadership changes.
     pub news: Arc<Notify>,
+    /// Has a clone for each log that is open.
+    descriptors: Arc<()>,
 }
 
 impl Default for Replicas {
     fn default() -> Self {
-        Self { hosted: RwLock::default(), opened: watch::Sender::new(()), news: Arc::default() }
+        Self {
+            hosted: RwLock::default(),
+            opened: watch::Sender::new(()),
+            turn: Default::default(),
+            news: Arc::default(),
+            descriptors: Arc::default(),
+        }
     }
 }
 
@@ -52,6 +66,19 @@ impl Replicas {
         self.hosted.read().get(&log)?.as_ref().map_or_else(|failure| Some(*failure), |replica| replica.failure())
     }
 
+    pub(super) fn failures(&self) -> Vec<(LogId, Failure)> {
+        let logs: Vec<LogId> = self.hosted.read().keys().copied().collect();
+        logs.into_iter().filter_map(|log| Some((log, self.failure(log)?))).collect()
+    }
+
+    fn count_descriptor(&self, log: LogId) -> io::Result<Arc<()>> {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        if !log.is_table() && Arc::strong_count(&self.descriptors) as u64 + SPARE_DESCRIPTORS > limit {
+            return Err(io::Error::other(format!("the limit of {limit} open files (`ulimit -n`) leaves none for it")));
+        }
+        Ok(self.descriptors.clone())
+    }
+
     pub async fn close_all(&self) {
         let replicas: Vec<_> = self.hosted.write().drain().filter_map(|(_, replica)| replica.ok()).collect();
         // A failure has been logged, and costs the next start a longer scan at worst.
@@ -63,6 +90,7 @@ impl Replicas {
 /// Opens a replica, or makes it if it has no files. A failure is kept, so that clients are told of it.
 pub async fn open(broker: &Arc<Broker>, log: LogId, founders: Vec<NodeId>, may_have_lost: bool) -> io::Result<()> {
     let opened = async {
+        let descriptor = broker.replicas.count_descriptor(log)?;
         let blueprint = Blueprint {
             id: log,
             disk: broker.data.disk.clone(),
@@ -72,37 +100,52 @@ pub async fn open(broker: &Arc<Broker>, log: LogId, founders: Vec<NodeId>, may_h
             founders,
             may_have_lost,
             news: broker.replicas.news.clone(),
+            room: broker.data.room.clone(),
+            descriptor,
         };
         let replica = Replica::open(blueprint, broker.peers.clone()).await?;
         broker.catalog().topic_of(log).into_iter().for_each(|topic| replica.configure(&topic.config));
         Ok(Arc::new(replica))
     };
     let opened: io::Result<_> = opened.await;
+    let opened = opened.inspect_err(|error| _ = broker.data.room.is_shortage(error));
     broker.replicas.hosted.write().insert(log, opened.as_ref().cloned().map_err(Failure::of));
     broker.replicas.opened.send_replace(());
     broker.replicas.news.notify_one();
     opened.map(drop)
 }
 
-async fn close(broker: &Broker, log: LogId) {
-    let hosted = broker.replicas.hosted.write().remove(&log);
+/// With a `failure`, the log stays on this node, and clients are told of that until it is opened again.
+pub(super) async fn close(broker: &Broker, log: LogId, failure: Option<Failure>) {
+    let hosted = match failure {
+        Some(failure) => broker.replicas.hosted.write().insert(log, Err(failure)),
+        None => broker.replicas.hosted.write().remove(&log),
+    };
     if let Some(Ok(replica)) = hosted {
-        let _ = replica.close(false).await;
+        let _ = replica.close(failure == Some(Failure::Io)).await;
     }
     broker.replicas.news.notify_one();
 }
 
-async fn delete(broker: &Arc<Broker>, log: LogId) {
-    close(broker, log).await;
-    let broker = broker.clone();
-    if let Ok(Err(error)) = tokio::task::spawn_blocking(move || broker.data.delete_log(log)).await {
+/// Returns those that are to be tried again.
+pub(super) async fn delete(broker: &Arc<Broker>, logs: BTreeSet<LogId>) -> BTreeSet<LogId> {
+    let delete = |log| async move {
+        close(broker, log, None).await;
+        let owner = broker.clone();
+        let error = tokio::task::spawn_blocking(move || owner.data.delete_log(log)).await.ok()?.err()?;
+        if broker.data.room.is_shortage(&error) {
+            return Some(log);
+        }
         tracing::error!("cannot delete log {log}: {error}");
-    }
+        None
+    };
+    let left = futures_util::stream::iter(logs).map(delete).buffer_unordered(PARALLEL_FILE_WORK);
+    left.filter_map(std::future::ready).collect().await
 }
 
 /// Sets a damaged replica's files aside and starts it again from nothing.
 pub async fn rebuild(broker: &Arc<Broker>, log: LogId) -> io::Result<()> {
-    close(broker, log).await;
+    close(broker, log, Some(Failure::Damaged)).await;
     let kept = broker.data.set_aside(log)?;
     tracing::warn!("rebuilding log {log} from its peers; its damaged files are in {}", kept.display());
     open(broker, log, Vec::new(), true).await
@@ -112,11 +155,13 @@ pub async fn rebuild(broker: &Arc<Broker>, log: LogId) -> io::Result<()> {
 ///
 /// A replica that is missing `at_start` may have been wiped; later it can only be new.
 pub async fn reconcile(broker: &Arc<Broker>, catalog: &Catalog, at_start: bool) -> io::Result<()> {
+    let mut undeleted = broker.replicas.turn.lock().await;
     let is_wanted =
         |log: LogId| catalog.placement(log).is_some_and(|placement| placement.hosts().any(|node| node == broker.id));
     let present = if at_start { broker.data.logs()? } else { broker.replicas.hosted.read().keys().copied().collect() };
-    let unwanted: Vec<LogId> = present.into_iter().filter(|log| *log != LogId::METADATA && !is_wanted(*log)).collect();
-    futures_util::stream::iter(unwanted).for_each_concurrent(PARALLEL_FILE_WORK, |log| delete(broker, log)).await;
+    undeleted.extend(present.into_iter().filter(|log| *log != LogId::METADATA && !is_wanted(*log)));
+    *undeleted = delete(broker, undeleted.clone()).await;
+    undeleted.retain(|log| !is_wanted(*log));
 
     let mut missing = Vec::new();
     for topic in catalog.all_topics() {
@@ -144,21 +189,18 @@ pub async fn reconcile(broker: &Arc<Broker>, catalog: &Catalog, at_start: bool) 
 pub async fn follow_catalog(broker: Arc<Broker>) {
     let mut catalogs = broker.watch_catalog();
     catalogs.mark_changed();
-    loop {
-        if tokio::time::timeout(REPAIR_INTERVAL, catalogs.changed()).await.is_ok() {
-            let catalog = catalogs.borrow_and_update().clone();
-            if let Err(error) = reconcile(&broker, &catalog, false).await {
-                tracing::error!("cannot bring the replicas in line with the catalog: {error}");
-            }
+    while catalogs.changed().await.is_ok() {
+        let catalog = catalogs.borrow_and_update().clone();
+        if let Err(error) = reconcile(&broker, &catalog, false).await {
+            tracing::error!("cannot bring the replicas in line with the catalog: {error}");
         }
-        repair(&broker).await;
     }
 }
 
 /// Rebuilds the damaged replicas that can be.
 pub async fn repair(broker: &Arc<Broker>) {
-    let logs: Vec<LogId> = broker.replicas.hosted.read().keys().copied().collect();
-    for log in logs.into_iter().filter(|log| broker.replicas.failure(*log) == Some(Failure::Damaged)) {
+    let _turn = broker.replicas.turn.lock().await;
+    for (log, _) in broker.replicas.failures().into_iter().filter(|(_, failure)| *failure == Failure::Damaged) {
         // A leader elsewhere is the proof that whole copies exist.
         if broker.leaders.node_of(log).is_some_and(|(leader, _)| leader != broker.id)
             && let Err(error) = rebuild(broker, log).await
@@ -168,8 +210,15 @@ pub async fn repair(broker: &Arc<Broker>) {
     }
 }
 
-/// Checks, once and one log at a time, all that this node had stored when it started.
+/// Checks all that this node has stored, one log at a time: when it starts, and then now and again.
 pub async fn scrub(broker: Arc<Broker>) {
+    loop {
+        scrub_once(&broker).await;
+        tokio::time::sleep(SCRUB_REST).await;
+    }
+}
+
+async fn scrub_once(broker: &Broker) {
     let mut logs: Vec<_> = (broker.replicas.all().iter())
         .filter_map(|replica| Some((replica.standing().last?.index + 1, Arc::downgrade(replica))))
         .collect();
@@ -191,10 +240,11 @@ pub async fn keep_up(broker: Arc<Broker>) {
             futures_util::stream::iter(broker.replicas.all()).for_each_concurrent(PARALLEL_FILE_WORK, |replica| {
                 let config = catalog.topic_of(replica.id()).map(|topic| &topic.config);
                 let config = config.or(replica.id().is_table().then_some(&unconfigured));
+                let leaders_start = broker.leaders.get(replica.id()).map_or(0, |leader| leader.log_start);
                 async move {
                     if let Some(config) = config {
                         // A failure has taken the replica offline, and has been logged.
-                        let _ = replica.upkeep(config).await;
+                        let _ = replica.upkeep(config, leaders_start).await;
                     }
                 }
             });

@@ -11,10 +11,10 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::catalog::{Catalog, LogId, NodeId};
-use super::elections;
 use super::leaders::Leadership;
 use super::messages::PeerRequest;
 use super::steering::{self, Step};
+use super::{elections, repair};
 use crate::broker::Broker;
 use crate::partition::Replica;
 use crate::partition::leadership::Standing;
@@ -49,11 +49,17 @@ struct Pass<'a> {
     catalog: Arc<Catalog>,
     now: Instant,
     takes_marks: bool,
+    is_full: bool,
     claims: HashMap<LogId, Leadership>,
     busy: bool,
 }
 
+/// A node's start may depend on all three, as when its disk is full.
 pub async fn run(broker: Arc<Broker>) {
+    tokio::join!(repair::watch_room(&broker), repair::run(&broker), supervise(broker.clone()));
+}
+
+async fn supervise(broker: Arc<Broker>) {
     let mut watched: HashMap<LogId, Watched> = HashMap::new();
     let (mut catalog, mut leaders) = (broker.watch_catalog(), broker.leaders.changes());
     let elections = Arc::new(Semaphore::new(MAX_ELECTIONS));
@@ -67,6 +73,7 @@ pub async fn run(broker: Arc<Broker>) {
             catalog: broker.catalog(),
             now,
             takes_marks,
+            is_full: broker.data.is_full(),
             claims: HashMap::new(),
             busy: false,
         };
@@ -169,8 +176,14 @@ impl Pass<'_> {
         if is_outdone || replica.needs_confirming() {
             self.start(replica, watched, BUSY_TICK, |_, replica| async move { replica.confirm().await });
         }
-        let (me, peers) = (self.broker.id, &self.broker.peers);
-        let members = replica.members();
+        let broker = self.broker;
+        let (me, peers, room, members) = (broker.id, &broker.peers, &broker.data.room, replica.members());
+        let has_room = |node: NodeId| node != me && peers.is_live(node) && !room.is_full_at(node);
+        // Otherwise this node may as well go on serving reads.
+        let is_dispensable = || members.is_majority(has_room);
+        if replica.is_stalled() && is_dispensable() {
+            return replica.step_aside();
+        }
         let Some(term) = replica.leading_term() else {
             if !members.is_majority(|node| peers.is_live(node)) {
                 replica.abandon_writes();
@@ -206,7 +219,13 @@ impl Pass<'_> {
             None => None,
         };
         let mut moved = None;
-        if let Some((goal, (index, members))) = goal.zip(replica.settled_members()) {
+        if !replica.id().is_table()
+            && self.is_full
+            && is_dispensable()
+            && let Some(&successor) = in_sync.iter().find(|node| has_room(**node))
+        {
+            self.hand_over(successor, term, NUDGE_INTERVAL, replica, watched);
+        } else if let Some((goal, (index, members))) = goal.zip(replica.settled_members()) {
             let step = steering::next_step(me, &members, &goal, &having(index.max(watched.marks.1[0])));
             // The old copies go once the move is reported, so the new ones must be whole by then.
             let is_new = |node: &NodeId| placement.is_some_and(|placement| !placement.replicas.contains(node));
@@ -218,21 +237,25 @@ impl Pass<'_> {
                 self.take(step, replica, watched);
             }
         } else if let Some(&preferred) = placement.and_then(|placement| placement.replicas.first())
-            && preferred != me
+            && has_room(preferred)
             && in_sync.contains(&preferred)
             && peers.in_touch_since(preferred).is_some_and(|since| self.now >= since.max(standing.voted_at) + STEADY)
         {
-            match self.elections.clone().try_acquire_owned() {
-                Ok(turn) => self.start(replica, watched, STEADY, move |_, replica| async move {
-                    replica.hand_over(preferred).await;
-                    replica.await_election(term, TURN).await;
-                    drop(turn);
-                }),
-                Err(_) => self.busy = true,
-            }
+            self.hand_over(preferred, term, STEADY, replica, watched);
         }
         self.claims
             .insert(replica.id(), Leadership { node: me, term, in_sync, log_start: replica.watermarks().start, moved });
+    }
+
+    fn hand_over(&mut self, to: NodeId, term: u64, rest: Duration, replica: &Arc<Replica>, watched: &mut Watched) {
+        match self.elections.clone().try_acquire_owned() {
+            Ok(turn) => self.start(replica, watched, rest, move |_, replica| async move {
+                replica.hand_over(to).await;
+                replica.await_election(term, TURN).await;
+                drop(turn);
+            }),
+            Err(_) => self.busy = true,
+        }
     }
 
     fn take(&mut self, step: Step, replica: &Arc<Replica>, watched: &mut Watched) {

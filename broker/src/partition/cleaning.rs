@@ -67,14 +67,8 @@ impl SharedLog for Core {
 }
 
 impl Core {
-    /// After this and one turn at housekeeping, nothing more is written, so the directory may be used anew.
-    pub async fn stop_rewriting(&self) {
-        self.is_closed.store(true, Ordering::Relaxed);
-        drop(self.rewriting.lock().await);
-    }
-
     fn may_compact(&self) -> bool {
-        !self.is_closed.load(Ordering::Relaxed) && Arc::strong_count(&self.copiers) == 1
+        !self.is_closed.load(Ordering::Relaxed) && Arc::strong_count(&self.copiers) == 1 && !self.room.is_spent()
     }
 }
 
@@ -99,7 +93,7 @@ impl Replica {
         })
     }
 
-    /// Not while a follower is copying the records, which would have to start over.
+    /// Not while a follower is copying the records, which would have to start over, nor with the last of the disk.
     pub fn may_compact(&self) -> bool {
         self.core.may_compact()
     }
@@ -159,7 +153,7 @@ impl Replica {
 
     /// Deletes the kept segments that lie before the log start.
     pub(super) async fn drop_expired(&self) {
-        let start = self.watermarks().start;
+        let start = self.core.state.lock().unwanted_before();
         if self.core.log().kept_segments().first().is_some_and(|oldest| oldest.next_offset <= start) {
             self.in_background(move |core| core.drop_before(start)).await;
         }
@@ -190,9 +184,7 @@ impl Replica {
                     break;
                 }
                 (found.next, read) = (offsets.end, read + batch.bytes().len());
-                let is_aborted =
-                    batch.is_transactional() && transactions.is_aborted(batch.producer_id(), offsets.start);
-                if batch.is_control() || is_aborted {
+                if batch.is_control() || transactions.aborts(&batch) {
                     continue;
                 }
                 for record in batch.open().map_err(|cause| source.unreadable(&batch, cause))?.iter() {
@@ -219,7 +211,10 @@ impl Replica {
             Err(error) if error.is_overtaken() => tracing::debug!("log {}: {error}", self.id()),
             Err(error @ StorageError::Damaged { .. }) => drop(self.unreadable(error)),
             Err(error) => {
-                tracing::error!("log {}: work on its compacted segments will be tried again: {error}", self.id())
+                let error = error.into();
+                if !self.core.room.is_shortage(&error) {
+                    tracing::error!("log {}: work on its compacted segments will be tried again: {error}", self.id())
+                }
             }
         }
         None

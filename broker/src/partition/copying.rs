@@ -1,6 +1,7 @@
 //! The records that go with a snapshot. Those from before a log's first entry cannot be sent as entries, so a follower
 //! copies them from the leader first, and they replace all that it had in the same step as the snapshot.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -50,6 +51,9 @@ pub struct CopyReply {
 impl Replica {
     /// [`Self::answer`], which must not be given a snapshot before its records are here.
     pub async fn answer_from(&self, leader: NodeId, request: RaftRequest) -> Option<RaftReply> {
+        if matches!(request, RaftRequest::NoRoom) {
+            self.core.room.note_full(leader);
+        }
         let RaftRequest::Snapshot { vote, snapshot } = &request else { return self.answer(request).await };
         let _turn = self.core.rewriting.lock().await;
         let is_needed = {
@@ -79,6 +83,10 @@ impl Replica {
         loop {
             let part = self.ask_for_part(leader, request).await?;
             let next = part.batches.last().map(|last| last.offsets().end);
+            if next.is_some() && self.core.room.is_spent() {
+                self.core.fail(&io::Error::other("the disk has no room for a copy of the leader's records"));
+                return None;
+            }
             (request.edition, copy.progress) = (Some(part.edition), part.progress.clone());
             let core = self.core.clone();
             match tokio::task::spawn_blocking(move || store(&core, rewriter, part)).await.ok()? {

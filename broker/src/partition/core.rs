@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anabranch_storage::disk::Disk;
 use anabranch_storage::{Checkpoint, Entry, EntryId, Log, Offset, StorageError, Table, small_file};
 use openraft::storage::IOFlushed;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, oneshot};
 
@@ -21,10 +21,12 @@ use super::members::Members;
 use super::raft::{Snapshot, Types, Vote};
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::codec::{decode, encode};
+use crate::data_dir::room::Room;
 
 const VOTE_FILE: &str = "vote";
 const SNAPSHOT_FILE: &str = "snapshot";
 const REPLAY_BYTES: usize = 1024 * 1024;
+const ROLL_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Told of each change to a table, or with `None` that all of it was replaced.
 pub type TableObserver = Box<dyn Fn(&Table, Option<&TableChanges>) -> io::Result<()> + Send + Sync>;
@@ -42,6 +44,9 @@ pub struct Blueprint {
     pub may_have_lost: bool,
     /// Woken when leadership or the log start changes.
     pub news: Arc<Notify>,
+    pub room: Arc<Room>,
+    /// Held for as long as the log has its file open.
+    pub descriptor: Arc<()>,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -70,6 +75,7 @@ pub struct Unapplied {
 pub enum Failure {
     /// The files hold wrong bytes; a copy from a peer would do.
     Damaged,
+    /// It is opened again, from what the disk holds.
     Io,
 }
 
@@ -93,6 +99,12 @@ pub struct State {
     /// It may have lost entries that it acknowledged, so its vote cannot vouch for a candidate's log.
     pub rebuilding: bool,
     pub failure: Option<Failure>,
+    /// Why the leader cannot write its next entry. It serves reads meanwhile.
+    pub stall: Option<String>,
+    /// The active segment grows past its size until then, since the last roll found no room or no descriptor.
+    pub rolls_after: Option<Instant>,
+    /// The log start that the leader claims. A follower without room for entries learns of it in no other way.
+    pub leaders_start: Offset,
     /// The start of the newest snapshot.
     pub snapshot: Checkpoint,
     /// Compaction wants the entries of the segments before this offset given up.
@@ -127,6 +139,11 @@ impl State {
         if self.applied == self.head.last { self.head.watermarks() } else { self.watermarks }
     }
 
+    /// The records before this may be deleted. No replica leads before it has applied the entry that says so.
+    pub fn unwanted_before(&self) -> Offset {
+        self.watermarks.start.max(self.leaders_start)
+    }
+
     pub fn reset(&mut self, start: &Checkpoint, copy: Copy) -> io::Result<()> {
         self.head = Head::restore(start)?;
         self.unapplied.clear();
@@ -136,6 +153,8 @@ impl State {
 
 pub struct Core {
     pub id: LogId,
+    pub me: NodeId,
+    pub room: Arc<Room>,
     pub state: Mutex<State>,
     pub table: Option<Table>,
     pub news: Arc<Notify>,
@@ -146,9 +165,12 @@ pub struct Core {
     /// Has a clone for each follower that is copying from here.
     pub copiers: Arc<()>,
     pub is_closed: AtomicBool,
+    /// Read-locked over any change to the files or the table, which belong to the next replica once it is set.
+    pub is_shut: RwLock<bool>,
     observer: Option<TableObserver>,
     disk: Arc<dyn Disk>,
     dir: PathBuf,
+    _descriptor: Arc<()>,
 }
 
 pub fn replay(log: &Log, from: &Checkpoint) -> io::Result<Head> {
@@ -165,8 +187,8 @@ pub fn replay(log: &Log, from: &Checkpoint) -> io::Result<Head> {
 
 impl Core {
     /// Blocks on the disk.
-    pub fn open(blueprint: Blueprint) -> io::Result<Self> {
-        let Blueprint { id, disk, dir, table, observer, founders, may_have_lost, news } = blueprint;
+    pub fn open(blueprint: Blueprint, me: NodeId) -> io::Result<Self> {
+        let Blueprint { id, disk, dir, table, observer, founders, may_have_lost, news, room, descriptor } = blueprint;
         let recovered = Log::open(disk.clone(), &dir)?;
         let head = replay(&recovered.log, &recovered.checkpoint)?;
         let saved: Option<VoteFile> =
@@ -185,6 +207,9 @@ impl Core {
             barren_terms: 0,
             rebuilding,
             failure: None,
+            stall: None,
+            rolls_after: None,
+            leaders_start: 0,
             snapshot,
             retire_before: 0,
             copy: None,
@@ -198,6 +223,8 @@ impl Core {
         };
         let core = Self {
             id,
+            me,
+            room,
             state: Mutex::new(state),
             table,
             news,
@@ -205,9 +232,11 @@ impl Core {
             rewriting: Arc::default(),
             copiers: Arc::default(),
             is_closed: AtomicBool::new(false),
+            is_shut: RwLock::new(false),
             observer,
             disk,
             dir,
+            _descriptor: descriptor,
         };
         core.recover_table()?;
         core.found(&founders)?;
@@ -297,7 +326,7 @@ impl Core {
         let (head, committed) = (encode(&state.head), state.applied.map(|id| id.index));
         let job = state.log.checkpoint_job(head, committed);
         drop(state);
-        Ok(job.run()?)
+        self.or_later(job.run()).map(drop)
     }
 
     pub fn roll(&self) -> io::Result<()> {
@@ -305,7 +334,19 @@ impl Core {
         self.sync()?;
         let mut state = self.state.lock();
         let head = encode(&state.head);
-        Ok(state.log.roll(head)?)
+        let rolled = state.log.roll(head);
+        state.rolls_after = rolled.is_err().then(|| Instant::now() + ROLL_RETRY_INTERVAL);
+        drop(state);
+        self.or_later(rolled).map(drop)
+    }
+
+    pub fn purge(&self, through_index: u64) -> io::Result<()> {
+        let mut state = self.state.lock();
+        let purged = state.log.purge(through_index);
+        let start = state.log.start().last.map_or(0, |last| last.index);
+        state.head.forget_before(start);
+        drop(state);
+        self.or_later(purged).map(drop)
     }
 
     /// Runs `work` on a thread that may block, alone among this replica's housekeeping. An error fails the replica.
@@ -315,10 +356,14 @@ impl Core {
     ) -> io::Result<T> {
         let core = self.clone();
         let done = tokio::task::spawn_blocking(move || {
-            let _alone = core.housekeeping.lock();
+            let (_alone, _open) = (core.housekeeping.lock(), core.while_open()?);
             work(&core).inspect_err(|error| core.fail(error))
         });
         done.await.map_err(io::Error::other)?
+    }
+
+    pub fn while_open(&self) -> io::Result<RwLockReadGuard<'_, bool>> {
+        Some(self.is_shut.read()).filter(|is_shut| !**is_shut).ok_or_else(|| io::Error::other("the log is closed"))
     }
 
     /// The damage that took the replica offline, if that is what did.
@@ -329,9 +374,15 @@ impl Core {
     }
 
     pub fn fail(&self, error: &io::Error) {
-        let mut state = self.state.lock();
-        if state.failure.is_none() {
+        self.fail_in(&mut self.state.lock(), error);
+    }
+
+    pub fn fail_in(&self, state: &mut State, error: &io::Error) {
+        let is_given_up = self.room.is_shortage(error) && self.is_closed.load(Ordering::Relaxed);
+        if state.failure.is_none() && !is_given_up {
             tracing::error!("log {} is offline on this node: {error}", self.id);
+        }
+        if state.failure.is_none() {
             state.failure = Some(Failure::of(error));
             state.abandon_replies();
             self.news.notify_one();

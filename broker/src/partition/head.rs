@@ -61,7 +61,7 @@ impl Decision {
         Self { note: encode(note), batches: Vec::new(), outcome }
     }
 
-    fn unchanged(outcome: Outcome) -> Self {
+    pub fn unchanged(outcome: Outcome) -> Self {
         Self::noted(&Note::Nothing, outcome)
     }
 }

@@ -1,5 +1,6 @@
 //! openraft's log storage, on a replica's segment files.
 
+use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
@@ -11,10 +12,12 @@ use anabranch_storage::Entry;
 use openraft::storage::{IOFlushed, RaftLogReader, RaftLogStorage};
 use openraft::type_config::alias::VoteOf;
 use openraft::{EntryPayload, LogState};
+use parking_lot::MutexGuard;
 
 use super::core::{Core, State, Unapplied, replay};
+use super::head::Decision;
 use super::raft::{self, RaftEntry, RaftLogId, Types, Vote};
-use super::upkeep;
+use super::{shortage, upkeep};
 use crate::clock::now_ms;
 
 /// The most that one replication request carries, unless a single entry is larger.
@@ -24,15 +27,18 @@ const REPLICATION_BYTES: usize = 512 * 1024;
 pub struct LogStore(pub Arc<Core>);
 
 impl LogStore {
-    fn write(&self, entries: impl Iterator<Item = RaftEntry>, flushed: IOFlushed<Types>) -> io::Result<()> {
-        let mut guard = self.0.state.lock();
-        let state = &mut *guard;
+    /// Returns the entries that have to wait for room, if any.
+    fn write(&self, state: &mut State, entries: impl Iterator<Item = RaftEntry>) -> io::Result<VecDeque<Unapplied>> {
         let mut written = Vec::with_capacity(entries.size_hint().0);
         for entry in entries {
             let (entry, mut reply) = match raft::to_stored(entry) {
                 Ok(entry) => (entry, None),
                 Err((id, proposal)) => {
-                    let decided = state.head.decide(self.0.id.partition, proposal.command, proposal.batches, now_ms());
+                    // Records that were queued before the disk ran out must not take what has been freed since.
+                    let decided = match proposal.batches.is_empty() || !self.0.room.has_run_out() {
+                        true => state.head.decide(self.0.id.partition, proposal.command, proposal.batches, now_ms()),
+                        false => Decision::unchanged(shortage::refusal(self.0.room.complaint(self.0.me))),
+                    };
                     (
                         Entry { id, note: decided.note, batches: decided.batches },
                         Some((proposal.reply, decided.outcome)),
@@ -50,7 +56,9 @@ impl LogStore {
             state.unapplied.push_back(Unapplied { entry: entry.clone(), watermarks, reply });
             written.push(entry);
         }
-        state.log.append(&written)?;
+        if let Err(error) = state.log.append(&written) {
+            return self.0.take_back(state, written.len(), error.into());
+        }
         if upkeep::wants_early_checkpoint(state) && !std::mem::replace(&mut state.checkpointing, true) {
             let core = self.0.clone();
             tokio::spawn(async move { core.keep_house(Core::checkpoint).await });
@@ -58,6 +66,11 @@ impl LogStore {
         // Cuts, membership, markers and the like are synced whatever the durability: other logs build on them.
         state.must_sync |=
             state.synced_writes || written.iter().any(|entry| entry.batches.first().is_none_or(Batch::is_control));
+        Ok(VecDeque::new())
+    }
+
+    /// Reports the appends so far as stored, after a sync if one is due.
+    fn flush(&self, mut state: MutexGuard<'_, State>, flushed: IOFlushed<Types>) {
         if state.must_sync || state.syncing {
             state.unsynced = Some(flushed);
             if !std::mem::replace(&mut state.syncing, true) {
@@ -65,10 +78,9 @@ impl LogStore {
                 tokio::task::spawn_blocking(move || sync_until_idle(&core));
             }
         } else {
-            drop(guard);
+            drop(state);
             flushed.io_completed(Ok(()));
         }
-        Ok(())
     }
 
     fn read(&self, indexes: Range<u64>) -> io::Result<Vec<RaftEntry>> {
@@ -207,11 +219,33 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
-        let is_full = |state: &State| state.log.active_bytes() >= state.segment_bytes;
+        let is_full = |state: &State| {
+            state.log.active_bytes() >= state.segment_bytes && state.rolls_after.is_none_or(|at| Instant::now() >= at)
+        };
         if is_full(&self.0.state.lock()) {
             self.0.keep_house(Core::roll).await?;
         }
-        self.write(entries.into_iter(), flushed).inspect_err(|error| self.0.fail(error))
+        let mut waiting = {
+            let mut state = self.0.state.lock();
+            let waiting = self.write(&mut state, entries.into_iter());
+            let waiting = waiting.inspect_err(|error| self.0.fail_in(&mut state, error))?;
+            if waiting.is_empty() {
+                self.flush(state, flushed);
+                return Ok(());
+            }
+            waiting
+        };
+        loop {
+            {
+                let mut state = self.0.state.lock();
+                let written = self.0.write_waiting(&mut state, &mut waiting);
+                if written.inspect_err(|error| self.0.fail_in(&mut state, error))? {
+                    self.flush(state, flushed);
+                    return Ok(());
+                }
+            }
+            tokio::time::sleep(shortage::RETRY_INTERVAL).await;
+        }
     }
 
     async fn truncate_after(&mut self, last: Option<RaftLogId>) -> io::Result<()> {
@@ -227,13 +261,6 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn purge(&mut self, through: RaftLogId) -> io::Result<()> {
-        let purge = move |core: &Core| {
-            let mut state = core.state.lock();
-            state.log.purge(through.index)?;
-            let start = state.log.start().last.map_or(0, |last| last.index);
-            state.head.forget_before(start);
-            Ok(())
-        };
-        self.0.keep_house(purge).await
+        self.0.keep_house(move |core| core.purge(through.index)).await
     }
 }

@@ -17,6 +17,7 @@ mod raft;
 mod reading;
 pub mod replication;
 mod scrub;
+mod shortage;
 mod state_machine;
 mod transactions;
 mod upkeep;
@@ -25,6 +26,7 @@ use std::collections::BTreeMap;
 use std::future::{Future, IntoFuture};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use anabranch_config::{Durability, TopicConfig};
@@ -60,10 +62,11 @@ pub struct Replica {
 
 impl Replica {
     pub async fn open(blueprint: Blueprint, peers: Arc<Peers>) -> io::Result<Self> {
-        let core = Arc::new(tokio::task::spawn_blocking(|| Core::open(blueprint)).await??);
+        let me = peers.me();
+        let core = Arc::new(tokio::task::spawn_blocking(move || Core::open(blueprint, me)).await??);
         let network = replication::Network { core: Arc::downgrade(&core), peers: peers.clone() };
         let (log, applier) = (log_store::LogStore(core.clone()), state_machine::StateMachine(core.clone()));
-        let raft = Raft::new(peers.me(), raft::config(), network, log, applier).await;
+        let raft = Raft::new(me, raft::config(), network, log, applier).await;
         // openraft reads entries as it starts, and keeps only the text of an error.
         let raft = raft.map_err(|error| core.damage().unwrap_or_else(|| io::Error::other(error)))?;
         Ok(Self {
@@ -97,13 +100,21 @@ impl Replica {
 
     /// Stops the Raft group. With `keep`, leaves the files so that the next start need not read them.
     pub async fn close(&self, keep: bool) -> io::Result<()> {
+        // First, since it also ends an append that waits for room.
+        self.core.is_closed.store(true, Ordering::Relaxed);
         let _ = self.raft.shutdown().await;
-        self.core.stop_rewriting().await;
-        self.core.keep_house(move |core| if keep { core.checkpoint() } else { Ok(()) }).await?;
+        drop(self.core.rewriting.lock().await);
+        let saved = self
+            .core
+            .keep_house(move |core| if keep { core.sync().and_then(|()| core.checkpoint()) } else { Ok(()) })
+            .await;
+        let core = self.core.clone();
+        // After this nothing more is written, so the directory may be used anew.
+        tokio::task::spawn_blocking(move || *core.is_shut.write() = true).await?;
         let mut state = self.core.state.lock();
         state.vote.won = false;
         state.abandon_replies();
-        Ok(())
+        saved
     }
 
     /// Queues the command at once, so that calls keep their order, and resolves when it is committed.
@@ -121,17 +132,23 @@ impl Replica {
         command: Command,
         batches: Vec<Batch>,
     ) -> impl Future<Output = Result<Outcome, WriteError>> + use<> {
-        let queued = match term {
-            Some(term) if !self.tenure.lock().handing_over => {
+        let queued = match (term, self.refusal(!batches.is_empty())) {
+            (Some(_), Some(refusal)) => Err(refusal),
+            (Some(term), None) if !self.tenure.lock().handing_over => {
                 let (reply, outcome) = oneshot::channel();
                 let write = self.raft.write(Data::Proposed(Proposal { command, batches, reply })).with_leader(term);
                 let sent = tokio::task::unconstrained(write.into_future()).now_or_never();
-                sent.and_then(Result::ok).map(|()| outcome).ok_or(WriteError::NotLeader)
+                sent.and_then(Result::ok).map(|()| outcome).ok_or(Err(WriteError::NotLeader))
             }
-            None if self.failure().is_some() => Err(WriteError::Storage),
-            _ => Err(WriteError::NotLeader),
+            (None, _) if self.failure().is_some() => Err(Err(WriteError::Storage)),
+            _ => Err(Err(WriteError::NotLeader)),
         };
-        async move { queued?.await.map_err(|_| WriteError::Uncertain) }
+        async move {
+            match queued {
+                Ok(outcome) => outcome.await.map_err(|_| WriteError::Uncertain),
+                Err(answer) => answer,
+            }
+        }
     }
 
     /// Whether so much awaits its commit that other nodes should hold on to their writes for now.

@@ -91,11 +91,8 @@ impl Replica {
     pub fn first_deliverable(&self, offsets: Range<Offset>) -> Result<Option<Offset>, ResponseError> {
         let state = self.core.state.lock();
         // An abort counts only once it is committed.
-        let is_aborted = |batch: &Batch, offset| {
-            batch.is_transactional()
-                && offset < state.watermarks.stable
-                && state.head.transactions.is_aborted(batch.producer_id(), offset)
-        };
+        let is_aborted =
+            |batch: &Batch, offset| offset < state.watermarks.stable && state.head.transactions.aborts(batch);
         let offsets = offsets.start.max(state.watermarks.start)..offsets.end;
         let found = state.log.find_first(offsets, |batch, offset| !batch.is_control() && !is_aborted(batch, offset));
         drop(state);
@@ -149,7 +146,9 @@ impl Replica {
     pub(super) fn unreadable(&self, error: StorageError) -> ResponseError {
         if matches!(error, StorageError::Damaged { .. }) && self.members().all_voters().len() > 1 {
             self.core.fail(&error.into());
-        } else {
+        } else if let error = error.into()
+            && !self.core.room.is_shortage(&error)
+        {
             tracing::error!("cannot read log {}: {error}", self.id());
         }
         ResponseError::KafkaStorageError

@@ -45,8 +45,16 @@ pub struct Append {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum RaftRequest {
     Append(Append),
-    Vote { vote: Vote, last: Option<EntryId> },
-    Snapshot { vote: Vote, snapshot: Snapshot },
+    Vote {
+        vote: Vote,
+        last: Option<EntryId>,
+    },
+    Snapshot {
+        vote: Vote,
+        snapshot: Snapshot,
+    },
+    /// The sender's disk is full. It says so over and over, to the metadata log, which every node has.
+    NoRoom,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -108,6 +116,13 @@ impl Replica {
                 }
                 matches!(reply, AppendEntriesResponse::Conflict).then_some(RaftReply::Conflict)?
             }
+            // The leader tries again. Entries without records are let in, as they may be what makes room.
+            RaftRequest::Append(append)
+                if append.batches.iter().any(|batch| !batch.is_control()) && self.core.room.is_spent() =>
+            {
+                return None;
+            }
+            RaftRequest::NoRoom => return None,
             RaftRequest::Append(append) => {
                 let end = append.entries.last().map(|(id, ..)| *id).or(append.previous);
                 let is_level = append.committed.is_some_and(|id| id.term == append.vote.term && Some(id) <= end);

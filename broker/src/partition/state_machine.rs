@@ -26,6 +26,7 @@ impl StateMachine {
         if let EntryPayload::Normal(Data::Stored { note, .. }) = entry.payload
             && let Note::Table(changes) = decode(&note)?
         {
+            let _open = self.0.while_open()?;
             table.apply(&changes, raft::entry_id(entry.log_id))?;
             self.0.tell_observer(Some(&changes))?;
         }
@@ -59,10 +60,10 @@ impl StateMachine {
             return Ok(Snapshot { start: state.snapshot.clone(), rows: Vec::new() });
         };
         let Some(table) = &core.table else {
-            let start = match super::upkeep::first_kept_segment(&state) {
-                Some((segment, _)) => state.log.start_of(segment)?,
-                None => state.snapshot.clone(),
-            };
+            let newer = super::upkeep::first_kept_segment(&state).map(|(segment, _)| state.log.start_of(segment));
+            let present = state.snapshot.clone();
+            drop(state);
+            let start = core.or_later(newer.transpose())?.flatten().unwrap_or(present);
             return Ok(Snapshot { start, rows: Vec::new() });
         };
         let start = state.head.table_checkpoint(applied);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use anabranch_storage::Offset;
+use anabranch_storage::{Batch, Offset};
 use serde::{Deserialize, Serialize};
 
 /// Past this many producers a log forgets the tenth whose last transaction ended longest ago.
@@ -96,6 +96,10 @@ impl Transactions {
         let mut found: Vec<_> = candidates.iter().filter(|each| each.first < offsets.end).copied().collect();
         found.sort_unstable_by_key(|each| each.first);
         found
+    }
+
+    pub fn aborts(&self, batch: &Batch) -> bool {
+        batch.was_aborted(|producer, offset| self.is_aborted(producer, offset))
     }
 
     pub fn is_aborted(&self, producer: i64, offset: Offset) -> bool {

@@ -4,7 +4,8 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use anabranch_config::TopicConfig;
-use anabranch_storage::{EntryId, retention};
+use anabranch_storage::{EntryId, Offset, retention};
+use openraft::async_runtime::WatchReceiver;
 
 use super::Replica;
 use super::command::Command;
@@ -26,19 +27,24 @@ pub fn wants_early_checkpoint(state: &State) -> bool {
 /// The oldest segment whose entries are still needed, and the entry before it, if some before it are not.
 pub fn first_kept_segment(state: &State) -> Option<(usize, EntryId)> {
     let segments = state.log.segments().into_iter().enumerate().skip(1);
-    let before = state.watermarks.start.max(state.retire_before);
+    let before = state.unwanted_before().max(state.retire_before);
     let mut starts = segments.filter(|(_, segment)| segment.base_offset <= before && segment.start <= state.applied);
     starts.next_back().and_then(|(position, segment)| Some((position, segment.start?)))
 }
 
 impl Replica {
-    pub async fn upkeep(&self, config: &TopicConfig) -> io::Result<()> {
+    /// `leaders_start` is the log start that the leader claims, which is committed.
+    pub async fn upkeep(&self, config: &TopicConfig, leaders_start: Offset) -> io::Result<()> {
         if self.failure().is_some() {
             return Ok(());
         }
         if self.core.table.is_some() {
             self.shorten_table_log().await?;
         } else {
+            if self.core.room.is_spent() {
+                let mut state = self.core.state.lock();
+                state.leaders_start = state.leaders_start.max(leaders_start);
+            }
             self.expire_records(config).await?;
         }
         let is_due = self.checkpointed_at.lock().elapsed() >= CHECKPOINT_INTERVAL;
@@ -79,7 +85,7 @@ impl Replica {
     pub(super) async fn purge_unneeded(&self) -> Option<EntryId> {
         let (_, through) = {
             let mut state = self.core.state.lock();
-            let start = state.watermarks.start;
+            let start = state.unwanted_before();
             state.log.set_start_offset(start);
             first_kept_segment(&state)?
         };
@@ -97,6 +103,10 @@ impl Replica {
     }
 
     async fn shorten_table_log(&self) -> io::Result<()> {
+        // A snapshot takes room before it gives any.
+        if self.core.room.is_spent() {
+            return Ok(());
+        }
         let limit = if crate::hooks::is_on("short-table-logs") { 1024 } else { TABLE_LOG_BYTES };
         if self.core.state.lock().log.active_bytes() >= limit {
             self.core.keep_house(Core::roll).await?;
@@ -114,6 +124,10 @@ impl Replica {
         if self.core.state.lock().snapshot.last < Some(through) {
             let _ = self.raft.trigger().snapshot().await;
             let _ = self.raft.wait(Some(Duration::from_secs(1))).metrics(covered, "snapshot").await;
+        }
+        // openraft does not ask twice for a purge that had to be put off.
+        if self.raft.metrics().borrow_watched().purged >= Some(super::raft::log_id(through)) {
+            let _ = self.core.keep_house(move |core| core.purge(through.index)).await;
         }
         let _ = self.raft.trigger().purge_log(through.index).await;
     }

@@ -185,6 +185,11 @@ impl Batch {
         self.attributes() & TRANSACTIONAL != 0
     }
 
+    /// Whether a batch that was read from a log is part of a transaction that `is_aborted`, given a producer id and an offset.
+    pub fn was_aborted(&self, is_aborted: impl Fn(i64, Offset) -> bool) -> bool {
+        self.is_transactional() && is_aborted(self.producer_id(), self.offsets().start)
+    }
+
     /// The producer id and epoch of a batch that is part of a transaction, or ends one.
     pub fn transaction(&self) -> Option<(i64, i16)> {
         transaction_of_header(&self.bytes)

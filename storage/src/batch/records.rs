@@ -58,6 +58,13 @@ impl<'a> Record<'a> {
         take_nullable(&mut rest)?;
         take_nullable(&mut rest)?
     }
+
+    /// Names and values, in the producer's order.
+    pub fn headers(&self) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
+        let mut rest = self.contents;
+        let _key_value_and_count = (take_nullable(&mut rest), take_nullable(&mut rest), varint::take_int(&mut rest));
+        std::iter::from_fn(move || Some((take_nullable(&mut rest)??, take_nullable(&mut rest)?)))
+    }
 }
 
 /// Walks `raw`, the inflated body of `batch`, to its last byte and returns the highest timestamp.

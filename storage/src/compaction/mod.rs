@@ -74,7 +74,7 @@ impl Pass<'_> {
         for source in &sources {
             for batch in batches(log, source, self.is_wanted)? {
                 let batch = batch?;
-                if batch.is_control() || self.was_aborted(&batch) {
+                if batch.is_control() || batch.was_aborted(self.is_aborted) {
                     continue;
                 }
                 for record in batch.open().map_err(|cause| source.unreadable(&batch, cause))?.iter() {
@@ -100,10 +100,6 @@ impl Pass<'_> {
         }
         *sieve = trial;
         Ok(true)
-    }
-
-    fn was_aborted(&self, batch: &Batch) -> bool {
-        batch.is_transactional() && (self.is_aborted)(batch.producer_id(), batch.offsets().start)
     }
 }
 

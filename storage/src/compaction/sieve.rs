@@ -27,7 +27,7 @@ impl<'a> Sieve<'a> {
             let stays = self.unmarked.remove(&batch.producer_id()) || is_last || self.waits(offsets.start);
             return Ok(stays.then(|| batch.clone()));
         }
-        if pass.was_aborted(batch) {
+        if batch.was_aborted(pass.is_aborted) {
             return Ok(is_last.then(|| batch.emptied()));
         }
         let left = batch.thinned(|record| {

@@ -1,8 +1,10 @@
 //! A disk for tests that forgets whatever was not synced, and fails on demand.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -24,6 +26,8 @@ struct State {
     writes_fail: bool,
     syncs_fail: bool,
     changes_left: Option<u64>,
+    /// What failed syncs have dropped of each file, and nobody has written since.
+    dropped: HashMap<FileId, Range<u64>>,
 }
 
 impl LossyDisk {
@@ -31,7 +35,9 @@ impl LossyDisk {
     /// Files that never went through a lossy disk are left alone.
     pub fn open(root: &Path) -> io::Result<LossyDisk> {
         let journal = Journal::recover(&std::path::absolute(root)?)?;
-        Ok(Self(Arc::new(Mutex::new(State { journal, writes_fail: false, syncs_fail: false, changes_left: None }))))
+        let state =
+            State { journal, writes_fail: false, syncs_fail: false, changes_left: None, dropped: HashMap::new() };
+        Ok(Self(Arc::new(Mutex::new(state))))
     }
 
     /// While on, a write stores half its bytes and fails, as on a full disk.
@@ -39,7 +45,8 @@ impl LossyDisk {
         self.0.lock().writes_fail = on;
     }
 
-    /// While on, syncs of files and directories fail.
+    /// While on, syncs of files and directories fail. As on Linux, what such a sync was to save can still be read, but
+    /// no later one saves it unless it is written again.
     pub fn fail_syncs(&self, on: bool) {
         self.0.lock().syncs_fail = on;
     }
@@ -60,8 +67,12 @@ impl LossyDisk {
 
     fn begin_sync(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.begin_change()?;
-        if state.syncs_fail { Err(io::Error::other("the lossy disk fails syncs")) } else { Ok(state) }
+        if state.syncs_fail { Err(failed_sync()) } else { Ok(state) }
     }
+}
+
+fn failed_sync() -> io::Error {
+    io::Error::other("the lossy disk fails syncs")
 }
 
 impl Disk for LossyDisk {
@@ -148,6 +159,9 @@ impl DiskFile for LossyFile {
             self.real.write_all_at(&mut [IoSlice::new(&half)], position)?;
             return Err(io::ErrorKind::StorageFull.into());
         }
+        if let Some(dropped) = state.dropped.get_mut(&self.id).filter(|dropped| position <= dropped.start) {
+            dropped.start = dropped.start.max(position + len as u64);
+        }
         self.real.write_all_at(parts, position)
     }
 
@@ -166,7 +180,16 @@ impl DiskFile for LossyFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.disk.begin_sync()?;
-        state.journal.record(Event::FileSynced { id: self.id, size: self.size()? })
+        let (mut state, id, size) = (self.disk.begin_change()?, self.id, self.size()?);
+        let dropped = state.dropped.remove(&id).map(|old| old.start..old.end.min(size)).filter(|old| !old.is_empty());
+        if state.syncs_fail {
+            let start = dropped.map_or(state.journal.synced_size(id), |dropped| dropped.start);
+            state.dropped.insert(id, start..size);
+            return Err(failed_sync());
+        }
+        state.journal.record(Event::FileSynced { id, size })?;
+        let Some(Range { start, end }) = dropped else { return Ok(()) };
+        state.dropped.insert(id, start..end);
+        state.journal.record(Event::Displaced { id, position: start, bytes: vec![0; (end - start) as usize] })
     }
 }

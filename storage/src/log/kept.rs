@@ -16,7 +16,8 @@ use super::{Log, Rewriter, Rewritten, SegmentInfo};
 use crate::capsule::Format;
 use crate::compaction::Progress;
 use crate::error::{IoContext, Result, StorageError};
-use crate::{Disk, Offset, small_file};
+use crate::small_file::{self, Staged};
+use crate::{Disk, Offset};
 
 const FORMAT: Format = Format { magic: *b"ANAK", version: 1 };
 
@@ -59,10 +60,10 @@ impl Manifest {
         manifest.transpose().map_err(|_| StorageError::damaged(&path, 0, "it does not hold a manifest"))
     }
 
-    pub fn write(&self, disk: &dyn Disk, dir: &Path) -> Result<()> {
+    pub fn stage<'a>(&self, disk: &'a dyn Disk, dir: &Path) -> Result<Staged<'a>> {
         let path = names::manifest_path(dir, self.next.generation);
         let payload = postcard::to_stdvec(self).expect("a manifest serialises");
-        small_file::replace(disk, &path, &FORMAT.wrap(&path, &payload)?)
+        small_file::stage(disk, &path, &FORMAT.wrap(&path, &payload)?)
     }
 }
 
@@ -132,15 +133,16 @@ fn change(
     let alone = shared.alone().ok_or_else(|| StorageError::called_off(&shared.log().dir))?;
     let log = shared.log();
     log.active.ensure_sound()?;
-    // A write that fails may still have taken effect, so from here on both the old files and the new one stay.
-    let new = new.map(Rewritten::into_segment);
     let kept = &log.kept.segments;
     let [from, to] = [offsets.start, offsets.end].map(|at| kept.partition_point(|segment| segment.end.offset <= at));
-    let segments = kept[..from].iter().chain(&new).chain(&kept[to..]);
+    let segments = kept[..from].iter().chain(new.iter().flat_map(Rewritten::segment)).chain(&kept[to..]);
     let manifest = Manifest::of(log.segments[0].name, segments, progress.as_ref().unwrap_or(&log.kept.progress));
     let (disk, dir) = (log.disk.clone(), log.dir.clone());
     drop(log);
-    manifest.write(&*disk, &dir)?;
+    let staged = manifest.stage(&*disk, &dir)?;
+    // A commit that fails may still have taken effect, so from here on both the old files and the new one stay.
+    let new = new.map(Rewritten::into_segment);
+    staged.commit()?;
 
     let mut log = shared.log();
     let old: Vec<Segment> = log.kept.segments.splice(from..to, new).collect();

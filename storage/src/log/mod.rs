@@ -121,6 +121,17 @@ impl Log {
         Ok(Segment::read_header(&*self.file_of(segment)?, &self.dir, segment.name)?.1)
     }
 
+    /// The newest one saved. The entries after it bring the owner's state up to date.
+    pub fn checkpoint(&self) -> Result<Checkpoint> {
+        let saved = IndexFile::read(&*self.disk, &self.dir, self.active_segment())?;
+        saved.and_then(|saved| saved.checkpoint()).map_or_else(|| self.start_of(self.segments.len() - 1), Ok)
+    }
+
+    /// Whether a failure has left it unknown what the disk holds, so that the log must be opened again to be written.
+    pub fn has_stopped(&self) -> bool {
+        self.active.ensure_sound().is_err()
+    }
+
     /// The last entry, which may be that of [`start`](Self::start).
     pub fn last(&self) -> Option<EntryId> {
         self.active_segment().end.last()

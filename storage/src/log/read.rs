@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::frame::{self, Head, Kind, Mark, NOTE_AT};
+use super::frame::{HEAD_BYTES, Kind, Mark, NOTE_AT};
 use super::segment::Segment;
 use super::walker::{Frame, Walker};
 use super::{Entry, EntryId, Log};
-use crate::error::{IoContext, Result, StorageError};
+use crate::error::Result;
 use crate::{DiskFile, Offset};
 
 /// Between envelopes this far apart, a `sendfile` for each stretch costs less than copying them all.
 const SPAN_BYTES: usize = 16 << 10;
+/// Read at a time to be checked. It stays in the cache of a core.
+const CHECK_BYTES: usize = 128 << 10;
 
 /// Whole Kafka batches, back to back.
 #[derive(Clone, Debug)]
@@ -90,20 +92,26 @@ impl Log {
     /// Whole batches from the one that holds `from`, or the next if compaction took that, none of them reaching `until`,
     /// within `max_bytes` unless `at_least_one` lets the first exceed it. May stop at the end of a segment. Also returns
     /// the offset after the last batch, or `from` if there is none, as when `from` is gone or not there yet.
+    ///
+    /// The batches have been checked. They end before a damaged one, which is an error only if it is the first.
     pub fn read(&self, from: Offset, until: Offset, max_bytes: usize, at_least_one: bool) -> Result<(Slice, Offset)> {
         let nothing = Ok((Slice::Empty, from));
         let Some(segment) = self.segment_at(from).filter(|_| from < until) else { return nothing };
         let file = self.file_of(segment)?;
         let mut walker = segment.walk(&*file, segment.last_mark(|mark| mark.offset <= from));
-        let Frame { before: start, after: mut end, .. } = loop {
+        let first = loop {
             match walker.next()? {
                 Some(frame) if frame.after.offset > from && frame.head.is_batch() => break frame,
                 Some(_) => {}
                 None => return Err(walker.damaged(walker.at, "the segment holds fewer records than its index says")),
             }
         };
+        let (start, mut end) = (first.before, first.after);
         let limit = start.position.saturating_add(max_bytes as u64);
-        if end.offset > until || (end.position > limit && !at_least_one) {
+        if end.offset > until {
+            // Or a flipped count of offsets would hide the batch for good, with no error.
+            return walker.verified(&first).and(nothing);
+        } else if end.position > limit && !at_least_one {
             return nothing;
         }
 
@@ -112,30 +120,60 @@ impl Log {
         if nearest.offset > end.offset {
             (walker.at, end) = (nearest, nearest);
         }
+        // A frame that fails here ends the slice, and is the error of the next read.
         while end.offset < until
             && end.position < limit
-            && let Some(frame) = walker.next()?.filter(|frame| fits(&frame.after))
+            && let Some(frame) = walker.next().ok().flatten().filter(|frame| fits(&frame.after))
         {
             if frame.head.is_batch() {
                 end = frame.after;
             }
         }
-
-        let (position, len) = (start.position, (end.position - start.position) as usize);
-        let envelopes = (end.envelopes - start.envelopes) as usize;
-        let slice = if envelopes > 0 && len / (envelopes + 1) >= SPAN_BYTES {
-            walker.at = start;
-            Slice::Spans { file: file.clone(), spans: batch_spans(&mut walker, end.position)? }
-        } else if envelopes > 0 {
-            let span = file.read_vec_at(position, len).during("read", &segment.path)?;
-            Slice::Memory(without_envelopes(span, start, segment)?.into())
-        } else if walker.window.holds(position, len) {
-            Slice::Memory(walker.window.share(position, len)?)
-        } else {
-            Slice::File { file: file.clone(), position, len }
-        };
-        Ok((slice, end.offset))
+        walker.at = start;
+        checked_slice(&file, walker, end)
     }
+}
+
+/// The batches between the walker and `end`, up to any damage, and the offset after them.
+///
+/// Every frame is checked, also where `sendfile` is to serve it: librdkafka checks no CRC unless it is told to, and no
+/// client can check the fields outside it.
+fn checked_slice(file: &Arc<dyn DiskFile>, mut walker: Walker<'_>, end: Mark) -> Result<(Slice, Offset)> {
+    let start = walker.at;
+    let (len, envelopes) = ((end.position - start.position) as usize, (end.envelopes - start.envelopes) as usize);
+    let copies = (envelopes > 0 && len / (envelopes + 1) < SPAN_BYTES) || walker.window.holds(start.position, len);
+    let (mut copy, mut spans) = (Vec::with_capacity(if copies { len } else { 0 }), Vec::<Range<u64>>::new());
+    let mut next_offset = None;
+    walker.window.end = end.position;
+    while walker.at.position < end.position {
+        let (frame, bytes) = match (next_checked(&mut walker), next_offset) {
+            (Ok(checked), _) => checked,
+            (Err(_), Some(_)) => break,
+            (Err(error), None) => return Err(error),
+        };
+        if !frame.head.is_batch() {
+            continue;
+        }
+        next_offset = Some(frame.after.offset);
+        match spans.last_mut() {
+            _ if copies => copy.extend_from_slice(&bytes),
+            Some(last) if last.end == frame.before.position => last.end = frame.after.position,
+            _ => spans.push(frame.before.position..frame.after.position),
+        }
+    }
+    let slice = match &spans[..] {
+        [] => Slice::Memory(copy.into()),
+        [span] => Slice::File { file: file.clone(), position: span.start, len: (span.end - span.start) as usize },
+        _ => Slice::Spans { file: file.clone(), spans },
+    };
+    Ok((slice, next_offset.unwrap_or(start.offset)))
+}
+
+fn next_checked(walker: &mut Walker<'_>) -> Result<(Frame, Bytes)> {
+    let frame = walker.next()?.ok_or_else(|| walker.damaged(walker.at, "the segment ends before its index says"))?;
+    // Whole frames, if they are of one size, and the head of the next: what is cut off would be read twice.
+    walker.window.read_ahead = frame.head.size * (CHECK_BYTES / frame.head.size).max(1) + HEAD_BYTES;
+    Ok((frame, walker.verified(&frame)?))
 }
 
 /// `None` at the end of the segment, or if the entry would end after `limit`.
@@ -154,39 +192,4 @@ fn next_entry(walker: &mut Walker<'_>, limit: u64) -> Result<Option<Entry>> {
         }
     }
     Ok(None)
-}
-
-/// Where the batches lie between the walker and `end`.
-fn batch_spans(walker: &mut Walker<'_>, end: u64) -> Result<Vec<Range<u64>>> {
-    let mut spans: Vec<Range<u64>> = Vec::new();
-    while walker.at.position < end
-        && let Some(frame) = walker.next()?
-    {
-        match spans.last_mut() {
-            _ if !frame.head.is_batch() => {}
-            Some(last) if last.end == frame.before.position => last.end = frame.after.position,
-            _ => spans.push(frame.before.position..frame.after.position),
-        }
-    }
-    Ok(spans)
-}
-
-/// Closes up the batches in `span`, which are whole frames from `start` on.
-fn without_envelopes(mut span: Vec<u8>, start: Mark, segment: &Segment) -> Result<Vec<u8>> {
-    let (mut at, mut read, mut kept) = (start, 0, 0);
-    while read < span.len() {
-        let damaged = |cause| StorageError::damaged(&segment.path, start.position + read as u64, cause);
-        let head = Head::parse(&span[read..span.len().min(read + frame::HEAD_BYTES)]).map_err(damaged)?;
-        at = at.after(&head).map_err(damaged)?;
-        if head.size > span.len() - read {
-            return Err(damaged("a frame is longer than the index allows"));
-        }
-        if head.is_batch() {
-            span.copy_within(read..read + head.size, kept);
-            kept += head.size;
-        }
-        read += head.size;
-    }
-    span.truncate(kept);
-    Ok(span)
 }

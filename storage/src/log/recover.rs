@@ -10,7 +10,7 @@ use super::index_file::IndexFile;
 use super::kept::{Kept, Manifest};
 use super::names::{self, FileKind, SegmentName};
 use super::segment::Segment;
-use super::sync::ActiveFile;
+use super::sync::{ActiveFile, sync_from};
 use super::walker::{SCAN_BYTES, Walker, Window};
 use super::{Checkpoint, Log, Recovered, tail};
 use crate::error::{IoContext, Result, StorageError};
@@ -23,14 +23,14 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
     let Survey { mut segments, kept, start, newest, committed, .. } = survey;
     let (checkpoint, checkpoint_position, active) = match (newest, segments.last()) {
         (Some(Newest { file, checkpoint, position }), Some(segment)) => {
-            (checkpoint, position, ActiveFile::new(disk.clone(), file, segment.path.clone(), true))
+            (checkpoint, position, ActiveFile::new(disk.clone(), file, segment, true))
         }
         _ => {
             disk.create_dir(dir).during("create", dir)?;
             let (segment, header) = Segment::new(dir, 0, &start)?;
             let file = disk.create(&segment.path).during("create", &segment.path)?;
             file.write_all_at(&mut [IoSlice::new(&header)], 0).during("write", &segment.path)?;
-            let active = ActiveFile::new(disk.clone(), file, segment.path.clone(), false);
+            let active = ActiveFile::new(disk.clone(), file, &segment, false);
             segments.push(segment);
             (start.clone(), header.len() as u64, active)
         }
@@ -256,7 +256,8 @@ impl Survey {
             }
             disk.sync_dir(dir).during("sync", dir)?;
         }
-        let (Some(Newest { file, .. }), Some((active, sealed))) = (&self.newest, self.segments.split_last()) else {
+        let (Some(Newest { file, position, .. }), Some((active, sealed))) = (&self.newest, self.segments.split_last())
+        else {
             return Ok(());
         };
         if let Some(cause) = &self.torn_tail {
@@ -265,7 +266,9 @@ impl Survey {
             tracing::warn!("trimming {torn} bytes of an unfinished write from {}: {cause}", path.display());
             file.set_size(end).during("truncate", path)?;
         }
-        file.sync().during("sync", &active.path)?;
+        // Only an index file proves that anything was synced, the header included.
+        let synced = if *position > active.first().position { *position } else { 0 };
+        sync_from(&**file, synced).during("sync", &active.path)?;
         let kept = self.kept_scanned.iter().map(|&nth| &self.kept.segments[nth]);
         for segment in self.scanned.iter().filter_map(|&nth| sealed.get(nth)).chain(kept) {
             // The log works without it, so a full disk must not keep it from opening.

@@ -11,11 +11,12 @@ use bytes::Bytes;
 use super::index_file::IndexFile;
 use super::kept::Manifest;
 use super::segment::Segment;
-use super::sync::ActiveFile;
+use super::sync::{ActiveFile, sync_from};
 use super::{Checkpoint, Log, Rewritten, names};
+use crate::DiskFile;
 use crate::compaction::Progress;
 use crate::error::{IoContext, Result, StorageError};
-use crate::{DiskFile, small_file};
+use crate::small_file::{self, Staged};
 
 impl Log {
     /// Seals the active segment and starts one whose header holds `state`, the owner's state after
@@ -34,7 +35,7 @@ impl Log {
             _ = self.active.fatal(self.remove_durably([segment.path.clone()]));
             return written;
         }
-        self.active.fatal(file.sync().during("sync", &segment.path).and_then(|()| self.sync_dir()))?;
+        self.active.fatal(sync_from(&*file, 0).during("sync", &segment.path).and_then(|()| self.sync_dir()))?;
         self.active_segment_mut().seal();
         self.segments.push(segment);
         self.activate(file);
@@ -93,11 +94,11 @@ impl Log {
         let generation = self.active_segment().name.generation.checked_add(1);
         let exhausted = || StorageError::refused("reset", &self.dir, "its generations have run out".into());
         let (segment, header) = Segment::new(&self.dir, generation.ok_or_else(exhausted)?, &start)?;
-        let records: Vec<Segment> = records.into_iter().map(Rewritten::into_segment).collect();
         let old_manifest = names::manifest_path(&self.dir, self.active_segment().name.generation);
-        if self.kept.has_manifest {
-            self.active.fatal(Manifest::of(segment.name, &records, &progress).write(&*self.disk, &self.dir))?;
-        }
+        let manifest = Manifest::of(segment.name, records.iter().flat_map(Rewritten::segment), &progress);
+        let staged = self.kept.has_manifest.then(|| manifest.stage(&*self.disk, &self.dir)).transpose()?;
+        let records: Vec<Segment> = records.into_iter().map(Rewritten::into_segment).collect();
+        self.active.fatal(staged.map_or(Ok(()), Staged::commit))?;
         self.active.fatal(small_file::replace(&*self.disk, &segment.path, &header))?;
         let file = self.active.fatal(self.disk.open(&segment.path).during("open", &segment.path))?;
         let mut old = std::mem::replace(&mut self.segments, vec![segment]);
@@ -134,7 +135,7 @@ impl Log {
         let wanted = self.segments[..count].iter().filter(|segment| self.kept.wants(segment));
         let manifest =
             Manifest::of(self.segments[count].name, self.kept.segments.iter().chain(wanted), &self.kept.progress);
-        self.active.fatal(manifest.write(&*self.disk, &self.dir))?;
+        self.active.fatal(manifest.stage(&*self.disk, &self.dir)?.commit())?;
         let (wanted, unwanted): (Vec<_>, Vec<_>) = self.segments.drain(..count).partition(|each| self.kept.wants(each));
         self.kept.segments.extend(wanted);
         (self.start, self.kept.has_manifest) = (start, true);
@@ -148,8 +149,8 @@ impl Log {
     fn activate(&mut self, file: Arc<dyn DiskFile>) {
         self.active.cancel_checkpoints();
         let segment = self.active_segment();
-        let (path, position) = (segment.path.clone(), segment.first().position);
-        self.active = ActiveFile::new(self.disk.clone(), file, path, true);
+        let position = segment.first().position;
+        self.active = ActiveFile::new(self.disk.clone(), file, segment, true);
         self.checkpoint_position = position;
     }
 

@@ -26,6 +26,10 @@ pub struct Rewritten {
 }
 
 impl Rewritten {
+    pub(super) fn segment(&self) -> Option<&Segment> {
+        self.segment.as_ref()
+    }
+
     pub(super) fn into_segment(mut self) -> Segment {
         self.segment.take().expect("a segment is taken once")
     }

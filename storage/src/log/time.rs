@@ -103,6 +103,8 @@ fn next_batch(walker: &mut Walker<'_>, offsets: &Range<Offset>) -> Result<Option
     while walker.at.offset < offsets.end
         && let Some(frame) = walker.next()?
     {
+        // A flipped timestamp or offset must not make a search pass anything over.
+        walker.verified(&frame)?;
         if let Some(max_timestamp) = frame.head.max_timestamp().filter(|_| frame.after.offset > offsets.start) {
             return Ok(Some((frame, max_timestamp)));
         }

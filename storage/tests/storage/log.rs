@@ -1,10 +1,11 @@
 //! What a log promises, one case at a time. `model` tries the combinations.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anabranch_storage::{Checkpoint, Codec, EntryId, Log, LossyDisk, Slice, StorageError, batch};
+use anabranch_storage::{Checkpoint, Codec, EntryId, Log, LossyDisk, SharedLog, Slice, StorageError, batch};
 use parking_lot::Mutex;
 use tempfile::{TempDir, tempdir};
 
@@ -16,6 +17,18 @@ fn lossy_log() -> (TempDir, LossyDisk, Log) {
     let mut log = Log::open(Arc::new(disk.clone()), dir.path()).unwrap().log;
     log.append(&[entry(1, 0, "first", vec![])]).unwrap();
     (dir, disk, log)
+}
+
+struct Shared(Mutex<Log>);
+
+impl SharedLog for Shared {
+    fn log(&self) -> impl std::ops::DerefMut<Target = Log> {
+        self.0.lock()
+    }
+
+    fn alone(&self) -> Option<impl Sized> {
+        Some(())
+    }
 }
 
 fn after_power_cut(dir: &TempDir) -> Log {
@@ -174,4 +187,76 @@ fn records_without_timestamps_age_by_the_time_of_their_file() {
     file.set_modified(UNIX_EPOCH + Duration::from_secs(5)).unwrap();
     let info = open(dir.path()).unwrap().log.segments()[0];
     assert_eq!((info.max_timestamp, info.first_timestamp), (Some(5000), None));
+}
+
+#[test]
+fn a_log_opened_after_a_failed_sync_does_not_build_on_what_the_disk_has_dropped() {
+    let (dir, disk, mut log) = lossy_log();
+    let entries = [1, 2, 3].map(|index| entry(1, index, "", vec![plain_batch(3, 500)]));
+    log.append(&entries[..1]).unwrap();
+    log.sync_job().run().unwrap();
+    log.append(&entries[1..2]).unwrap();
+    disk.fail_syncs(true);
+    assert!(log.sync_job().run().is_err() && log.has_stopped());
+    disk.fail_syncs(false);
+    let mut log = Log::open(Arc::new(disk), dir.path()).unwrap().log;
+    log.append(&entries[2..]).unwrap();
+    log.sync_job().run().unwrap();
+    assert_eq!(all_entries(&after_power_cut(&dir)).unwrap().len(), 4);
+}
+
+/// Files of every kind of frame, with batches that are sent from memory and from the file.
+#[test]
+fn no_flipped_byte_of_an_open_log_is_read_as_good_data() {
+    let dir = tempdir().unwrap();
+    let log = Shared(Mutex::new(open(dir.path()).unwrap().log));
+    let batch = |size, ms| batch::build(Codec::None, &vec![(Some(&b"key"[..]), &vec![7; size][..], ms); 2]);
+    for index in 0..12 {
+        let (note, size) = (if index % 3 == 0 { "note" } else { "" }, if index == 9 { 20_000 } else { 5 });
+        log.log().append(&[entry(1 + index / 5, index, note, vec![batch(size, 1000 + index as i64)])]).unwrap();
+        if index == 3 || index == 6 {
+            log.log().roll("state".into()).unwrap();
+        }
+    }
+    log.log().purge(6).unwrap();
+    let (mut rewriter, oldest) = (log.rewriter().unwrap(), log.log().sources(0..8).next().unwrap());
+    oldest.batches().unwrap().skip(1).step_by(2).for_each(|batch| rewriter.push(&batch.unwrap()).unwrap());
+    log.replace(0..8, rewriter.finish().unwrap()).unwrap();
+    let log = log.0.into_inner();
+
+    let read_on = |mut from, max_bytes, bytes: &mut Vec<u8>| {
+        while from < 24 {
+            let (slice, next) = log.read(from, 24, max_bytes, true)?;
+            assert!(next > from, "a reader is stuck at {from} with no error");
+            bytes.extend(slice.to_bytes().unwrap());
+            from = next;
+        }
+        Ok::<_, StorageError>(())
+    };
+    let readers = [(0, usize::MAX), (0, 0), (17, 300), (18, usize::MAX)].map(|(from, max_bytes)| {
+        let mut good = Vec::new();
+        read_on(from, max_bytes, &mut good).unwrap();
+        (from, max_bytes, good)
+    });
+    let times: Vec<_> = (1000..1012).map(|ms| (ms, log.find_time(ms, 0..24).unwrap())).collect();
+    let mut noticed = 0;
+    for (name, bytes) in contents(dir.path()) {
+        let file = fs::File::options().write(true).open(dir.path().join(&name)).unwrap();
+        let is_filler =
+            |at: usize| !at.is_multiple_of(997) && bytes[at.saturating_sub(8)..=at].iter().all(|byte| *byte == 7);
+        for (at, bit) in (0..bytes.len()).filter(|at| !is_filler(*at)).flat_map(|at| [(at, 1), (at, 0x80), (at, 3)]) {
+            file.write_all_at(&[bytes[at] ^ bit], at as u64).unwrap();
+            for (from, max_bytes, good) in &readers {
+                let mut found = Vec::new();
+                let failed = read_on(*from, *max_bytes, &mut found).is_err();
+                assert!(good.starts_with(&found) && (failed || found.len() == good.len()), "byte {at} of {name}");
+                noticed += usize::from(failed);
+            }
+            for (ms, good) in &times {
+                assert!(log.find_time(*ms, 0..24).ok().is_none_or(|found| found == *good), "byte {at} of {name}");
+            }
+            file.write_all_at(&bytes[at..=at], at as u64).unwrap();
+        }
+    }
+    assert!(noticed > 5000, "{noticed}");
 }

@@ -107,3 +107,22 @@ fn a_journal_cut_short_by_a_kill_loses_only_its_last_event() {
     file.sync().unwrap();
     assert_eq!(after_power_cut(root, root), ["file=abc!"]);
 }
+
+#[test]
+fn what_a_failed_sync_drops_is_saved_by_no_later_one_unless_it_is_written_again() {
+    let dir = tempfile::tempdir().unwrap();
+    let (disk, path) = (LossyDisk::open(dir.path()).unwrap(), dir.path().join("file"));
+    let file = disk.create(&path).unwrap();
+    disk.sync_dir(dir.path()).unwrap();
+    let write = |text: &str, position| file.write_all_at(&mut [IoSlice::new(text.as_bytes())], position).unwrap();
+    write("abcd", 0);
+    disk.fail_syncs(true);
+    file.sync().unwrap_err();
+    disk.fail_syncs(false);
+    write("ab", 0);
+    write("ef", 4);
+    file.sync().unwrap();
+    assert_eq!(std::fs::read(&path).unwrap(), b"abcdef");
+    LossyDisk::open(dir.path()).unwrap();
+    assert_eq!(std::fs::read(&path).unwrap(), b"ab\0\0ef");
+}

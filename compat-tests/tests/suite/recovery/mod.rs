@@ -4,6 +4,7 @@ mod cuts;
 mod damage;
 mod kills;
 mod lifecycle;
+mod moves;
 
 use std::collections::BTreeSet;
 use std::fs;
