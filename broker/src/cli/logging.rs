@@ -1,18 +1,23 @@
-//! The broker's log: standard error, at the levels that `ANABRANCH_LOG` asks for.
+//! The broker's log: standard error, as text or JSON lines, at the levels that `ANABRANCH_LOG` asks for.
 
 use std::io::{self, IsTerminal};
 
 use anyhow::Context;
+use tracing_subscriber::Layer;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 
-pub fn start(_json: bool) -> anyhow::Result<()> {
+pub fn start(json: bool) -> anyhow::Result<()> {
     let filter = filter(&std::env::var_os("ANABRANCH_LOG").unwrap_or_default().to_string_lossy())?;
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     // Module names only help someone who is debugging.
     let verbose =
         filter.iter().map(|(_, level)| level).chain(filter.default_level()).any(|level| level > LevelFilter::INFO);
-    let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(colours).with_target(verbose);
+    let format = tracing_subscriber::fmt::layer().with_writer(io::stderr);
+    let format = match json {
+        true => format.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed(),
+        false => format.with_ansi(colours).with_target(verbose).boxed(),
+    };
     Ok(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(format).with(filter))?)
 }
 

@@ -20,7 +20,7 @@ pub struct ServeArgs {
     /// The address that clients are told to connect to [default: as --listen]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
-    /// Kept for the HTTP listener, which does not exist yet [default: off]
+    /// The address for health, metrics and the console [default: 127.0.0.1:9780]
     #[arg(long, value_name = "HOST:PORT|off")]
     http_listen: Option<String>,
     /// Any broker setting, such as num.partitions=4; may be repeated

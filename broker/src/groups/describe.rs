@@ -8,10 +8,11 @@ use futures_util::future::try_join_all;
 use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
+use super::group::{Group, State};
 use super::peer::{self, PeerReply, PeerRequest};
 use super::{consumer, shard_of};
 use crate::broker::Broker;
-use crate::cluster::catalog::{GROUP_SHARDS, LogId, NodeId};
+use crate::cluster::catalog::{GROUP_SHARDS, LogId, NodeId, Topic};
 use crate::error::ApiError;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,15 +105,7 @@ pub async fn describe_here(broker: &Arc<Broker>, name: &str) -> Result<GroupDesc
     let description = group.update(|state, _| {
         let mut withheld = Vec::new();
         for topic in catalog.topics() {
-            let Some(gate) = state.gates.get(&topic.id).map(|gate| &gate.value) else { continue };
-            let Some(facts) = group.facts(broker, topic)? else { continue };
-            withheld.extend(gate.blocked(&facts).into_iter().map(|(partition, parent)| Withheld {
-                topic: topic.name.clone(),
-                partition,
-                parent: parent.partition,
-                parent_position: gate.progress(&facts, parent.partition),
-                parent_cut: parent.offset,
-            }));
+            withheld.extend(group.withheld(broker, state, topic)?);
         }
         let members = state.membership.members.iter().map(|(id, member)| MemberDescription {
             id: id.clone(),
@@ -148,6 +141,26 @@ pub async fn describe_here(broker: &Arc<Broker>, name: &str) -> Result<GroupDesc
         })
     });
     Ok(description?)
+}
+
+impl Group {
+    pub(super) fn withheld(
+        &self,
+        broker: &Broker,
+        state: &State,
+        topic: &Topic,
+    ) -> Result<Vec<Withheld>, ResponseError> {
+        let Some(gate) = state.gates.get(&topic.id).map(|gate| &gate.value) else { return Ok(Vec::new()) };
+        let Some(facts) = self.facts(broker, topic)? else { return Ok(Vec::new()) };
+        let withheld = gate.blocked(&facts).into_iter().map(|(partition, parent)| Withheld {
+            topic: topic.name.clone(),
+            partition,
+            parent: parent.partition,
+            parent_position: gate.progress(&facts, parent.partition),
+            parent_cut: parent.offset,
+        });
+        Ok(withheld.collect())
+    }
 }
 
 pub(super) async fn ask_coordinator(broker: &Arc<Broker>, shard: i32, request: PeerRequest) -> Option<PeerReply> {

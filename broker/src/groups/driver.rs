@@ -24,6 +24,7 @@ use super::store::Dated;
 use super::tails::Spans;
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, Topic};
+use crate::metrics::Tally;
 
 /// A group with neither members nor commits is forgotten after this long.
 const UNUSED_LIFETIME: Duration = Duration::from_mins(10);
@@ -370,6 +371,7 @@ impl Driver {
             let (is_stable, group, name) = (state.is_stable(), &self.group.name, &topic.name);
             let Some(gate) = state.gates.get_mut(&topic.id).map(|gate| &mut gate.value) else { return Ok(None) };
             for (partition, stall) in gate.open_stalled(now, &facts) {
+                self.broker.metrics.add(topic.id, Tally::StalledGates, 1);
                 tracing::warn!(
                     "group {group:?} has stalled at offset {} of {name:?} partition {partition}, short of the cut at {}: \
                      handoff_timeout has passed, so it gets the partition's children and may see keys out of order",

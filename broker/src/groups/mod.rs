@@ -14,6 +14,7 @@ mod gate;
 mod group;
 mod holds;
 pub mod incremental;
+pub mod lag;
 pub mod member;
 mod membership;
 mod offsets;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::describe::{self, GroupDescription, GroupSummary};
+use super::lag::{self, Progress};
 use super::readers::{Sighting, Watch};
 use super::reset::{self, Position};
 use super::tails::{self, Spans};
@@ -62,6 +63,9 @@ pub enum PeerRequest {
     Describe {
         group: String,
     },
+    Progress {
+        groups: Vec<String>,
+    },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -74,6 +78,7 @@ pub enum PeerReply {
     Reset(Result<(), ApiError>),
     Listed(Result<Vec<GroupSummary>, ApiError>),
     Described(Result<GroupDescription, ApiError>),
+    Progress(BTreeMap<String, Vec<Progress>>),
 }
 
 /// `None` if the node did not answer.
@@ -121,6 +126,7 @@ pub async fn handle(broker: &Arc<Broker>, request: PeerRequest) -> PeerReply {
         }
         PeerRequest::List { shard } => PeerReply::Listed(describe::list_shard(broker, shard).await.map_err(Into::into)),
         PeerRequest::Describe { group } => PeerReply::Described(describe::describe_here(broker, &group).await),
+        PeerRequest::Progress { groups } => PeerReply::Progress(lag::progress_here(broker, groups).await),
     }
 }
 

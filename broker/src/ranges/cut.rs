@@ -26,6 +26,7 @@ use crate::cluster::placement::Conditions;
 use crate::cluster::{controller, placement, topics};
 use crate::error::ApiError;
 use crate::hooks;
+use crate::metrics::Tally;
 use crate::partition::{Command, Outcome};
 
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(2);
@@ -180,6 +181,11 @@ async fn finish(broker: &Arc<Broker>, id: Uuid) -> Result<(), ApiError> {
     });
     publish.await?;
     hooks::crash_if("crash-after-publish");
+    broker.metrics.cuts.observe(paused_at.elapsed());
+    match change.cuts.iter().filter(|cut| cut.keeps.is_some()).count() {
+        0 if topic.ranges.is_some() => broker.metrics.add(id, Tally::Merges, change.children.len()),
+        splits => broker.metrics.add(id, Tally::Splits, splits),
+    }
     let parents: Vec<i32> = change.cuts.iter().map(|cut| cut.partition).collect();
     let children: Vec<i32> = change.children.iter().map(|child| child.partition).collect();
     tracing::info!(

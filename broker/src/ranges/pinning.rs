@@ -45,7 +45,13 @@ pub fn refuse_consumer(client_id: &str, topic: &Topic) -> ResponseError {
 }
 
 #[derive(Default)]
-pub struct UnpinnedProducers(Mutex<HashMap<Uuid, BTreeSet<String>>>);
+pub struct UnpinnedProducers(Mutex<HashMap<Uuid, Unpinned>>);
+
+#[derive(Default)]
+struct Unpinned {
+    client_ids: BTreeSet<String>,
+    connections: u64,
+}
 
 impl UnpinnedProducers {
     /// Warns, once per client id, if the topic's partition count can still grow.
@@ -55,7 +61,8 @@ impl UnpinnedProducers {
         }
         let mut topics = self.0.lock();
         topics.retain(|id, _| catalog.topic_by_id(*id).is_some());
-        let seen = topics.entry(topic.id).or_default();
+        let Unpinned { client_ids: seen, connections } = topics.entry(topic.id).or_default();
+        *connections += 1;
         if seen.len() < MAX_CLIENT_IDS_PER_TOPIC && seen.insert(client_id.chars().take(MAX_CLIENT_ID_CHARS).collect()) {
             tracing::warn!(
                 "unpinned producer {client_id:?} writes to the dynamic topic {}: it can reorder a key when the partition \
@@ -66,6 +73,11 @@ impl UnpinnedProducers {
     }
 
     pub fn of(&self, topic: Uuid) -> Vec<String> {
-        self.0.lock().get(&topic).into_iter().flatten().cloned().collect()
+        self.0.lock().get(&topic).into_iter().flat_map(|unpinned| &unpinned.client_ids).cloned().collect()
+    }
+
+    /// How many have written to the topic since this node started.
+    pub fn connections(&self, topic: Uuid) -> u64 {
+        self.0.lock().get(&topic).map_or(0, |unpinned| unpinned.connections)
     }
 }

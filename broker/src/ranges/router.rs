@@ -149,6 +149,7 @@ impl Rounds {
             if item.stamp.is_some_and(|stamp| !self.sequencer.complete(&stamp)) {
                 return Err(behind_a_failure());
             }
+            self.broker.metrics.note_produced(self.topic, item.batch.record_count(), item.batch.bytes().len());
             Ok(Stored { base_offset: item.base_offset, append_time: item.batch.append_time() })
         });
         let results = results.collect();
@@ -173,6 +174,7 @@ impl Rounds {
         }
         let mut done = Vec::new();
         let mut unstored = self.send(&topic, splitter, slots, &mut done, deadline).await;
+        let held_since = (!unstored.is_empty()).then(Instant::now);
         while !unstored.is_empty() {
             if !self.pause(&topic, deadline).await {
                 let error = ApiError::timed_out("the partition that owns some of these keys did not answer in time");
@@ -188,6 +190,9 @@ impl Rounds {
                 }
             }
             unstored = self.send(&topic, splitter, slots, &mut done, deadline).await;
+        }
+        if let Some(since) = held_since {
+            self.broker.metrics.producer_pauses.observe(since.elapsed());
         }
         Ok(())
     }

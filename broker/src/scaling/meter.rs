@@ -95,5 +95,8 @@ pub async fn run(broker: Arc<Broker>) {
             }
         }
         broker.write_rate.store(led_bytes / TICK.as_secs(), Relaxed);
+        if tick == 0 {
+            broker.metrics.forget_deleted_topics(|| broker.catalog());
+        }
     }
 }

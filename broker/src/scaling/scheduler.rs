@@ -22,6 +22,7 @@ use crate::broker::Broker;
 use crate::clock::now_ms;
 use crate::cluster::catalog::{LogId, Topic};
 use crate::cluster::messages::{PeerReply, PeerRequest};
+use crate::metrics::Tally;
 use crate::partition::Replica;
 use crate::ranges::cut;
 
@@ -269,6 +270,9 @@ impl Tending {
                 format!("topic {}, partition(s) {:?}: {}", topic.name, decision.partitions, decision.reason),
                 decision.action,
             );
+            if matches!(action, Action::Refused | Action::Failed) {
+                self.broker.metrics.add(topic.id, Tally::SchedulerRefusals, 1);
+            }
             match (self.history.lock().journal.record(decision), action) {
                 (false, _) => tracing::debug!("{line}"),
                 (true, Action::Split | Action::Merge) => tracing::info!("{line}"),
