@@ -7,7 +7,7 @@ use std::str::Lines;
 pub type Fields = BTreeMap<String, String>;
 
 /// The fields that tell the items of a list apart. Items are compared by these, and not in their order.
-const KEYS: [&str; 19] = [
+const KEYS: [&str; 21] = [
     "name",
     "topic",
     "topic_id",
@@ -27,6 +27,8 @@ const KEYS: [&str; 19] = [
     "producer_id",
     "batch_index",
     "log_dir",
+    "principal",
+    "user",
 ];
 
 enum Node<'a> {

@@ -64,9 +64,12 @@ struct Finding {
 fn main() -> anyhow::Result<()> {
     let args = Args::parse();
     let mut listed = listed::read()?;
-    let options = Options::new().set("group.initial.rebalance.delay.ms", 0);
+    let options = Options::new().set("group.initial.rebalance.delay.ms", 0).set("super.users", "User:ANONYMOUS");
     let kafka_options = KAFKA_SETTINGS.iter().fold(options.clone(), |options, (name, value)| options.set(name, value));
-    let (anabranch, kafka) = (options.start(), kafka_options.args(["-XX:TieredStopAtLevel=1"]).start_apache_kafka());
+    let kafka_options =
+        kafka_options.set("authorizer.class.name", "org.apache.kafka.metadata.authorizer.StandardAuthorizer");
+    let anabranch = options.set("authorizer.enable", true).start();
+    let kafka = kafka_options.args(["-XX:TieredStopAtLevel=1"]).start_apache_kafka();
     let advertised = anabranch.client().call(0, &ApiVersionsRequest::default()).api_keys;
     let versions = advertised.iter().map(|api| (api.api_key, api.min_version..=api.max_version)).collect();
     let plan = Plan { seed: args.seed, versions, started_ms: now_ms() };

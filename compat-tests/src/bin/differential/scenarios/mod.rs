@@ -7,6 +7,7 @@ mod consumer_groups;
 mod fetching;
 mod offsets;
 mod records;
+mod security;
 mod topics;
 mod transactions;
 
@@ -29,4 +30,7 @@ pub const ALL: &[(&str, Scenario)] = &[
     ("consumer-group", consumer_groups::rebalances),
     ("old-transactions", transactions::with_explicit_partitions),
     ("new-transactions", transactions::with_epoch_bumps),
+    ("acls", security::acls),
+    ("quotas", security::quotas),
+    ("credentials", security::credentials),
 ];
