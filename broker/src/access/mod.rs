@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 pub use self::acl::{Acl, Operation, Resource};
 pub use self::change::{Change, Changed, apply, submit};
 pub use self::quota::{Quota, QuotaEntity};
-pub use self::rights::{Rights, may};
+pub use self::rights::Rights;
 pub use self::subject::Subject;
 pub use self::throttle::Meter;
 

@@ -21,10 +21,10 @@ pub fn topic(rights: &Rights<'_>, topic: &mut TopicDescription) {
         topic.settings.clear();
         topic.settings_withheld = true;
     }
-    if topic.pinned_count.is_none() || rights.allows(Operation::Read, Resource::Topic(&topic.name)) {
+    if rights.allows(Operation::Read, Resource::Topic(&topic.name)) {
         return;
     }
-    topic.keys_withheld = true;
+    topic.keys_withheld = topic.pinned_count.is_some();
     let bounds = topic.partitions.iter_mut().flat_map(|partition| [&mut partition.start, &mut partition.end]);
     let guards = topic.settings.get_mut(GUARD_KEYS).filter(|value| lists_keys(value));
     bounds.flatten().chain(guards).for_each(|keys| *keys = WITHHELD.to_owned());

@@ -21,11 +21,6 @@ pub struct Rights<'a> {
     bounds: Option<(Subject, Section<Acl, ()>)>,
 }
 
-/// One question, of which a denial is not logged.
-pub fn may(broker: &Broker, principal: &Principal, host: IpAddr, operation: Operation, resource: Resource<'_>) -> bool {
-    Rights::of(broker, principal, host).allows(operation, resource)
-}
-
 impl<'a> Rights<'a> {
     pub fn of(broker: &'a Broker, principal: &Principal, host: IpAddr) -> Self {
         let config = &broker.config;

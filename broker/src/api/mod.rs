@@ -96,7 +96,7 @@ macro_rules! served {
 }
 use served;
 
-static SERVED: &[Served] = &[
+const SERVED: &[Served] = &[
     served!(ProduceRequest, start = produce::start),
     served!(FetchRequest, start = fetch::start),
     served!(ListOffsetsRequest, list_offsets),

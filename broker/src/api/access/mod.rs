@@ -17,7 +17,7 @@ use crate::error::ApiError;
 const USER: &str = "user";
 const CLIENT_ID: &str = "client-id";
 
-pub(super) static SERVED: &[Served] = &[
+pub(super) const SERVED: &[Served] = &[
     served!(AlterClientQuotasRequest, alter_client_quotas),
     served!(CreateAclsRequest, create_acls),
     served!(DeleteAclsRequest, delete_acls),

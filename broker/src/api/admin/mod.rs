@@ -19,7 +19,7 @@ use super::{Served, served};
 /// A change to a topic mostly waits, for elections and for the other nodes, so those of one request wait together.
 const TOPICS_AT_ONCE: usize = 16;
 
-pub(super) static SERVED: &[Served] = &[
+pub(super) const SERVED: &[Served] = &[
     served!(AlterConfigsRequest, alter_configs),
     served!(AlterPartitionReassignmentsRequest, alter_partition_reassignments),
     served!(CreatePartitionsRequest, create_partitions),

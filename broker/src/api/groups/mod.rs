@@ -17,7 +17,7 @@ mod txn_offset_commit;
 
 use super::{Served, served};
 
-pub(super) static SERVED: &[Served] = &[
+pub(super) const SERVED: &[Served] = &[
     served!(ConsumerGroupDescribeRequest, consumer_group_describe),
     served!(ConsumerGroupHeartbeatRequest, consumer_group_heartbeat),
     served!(DeleteGroupsRequest, delete_groups),

@@ -12,7 +12,7 @@ use kafka_protocol::ResponseError;
 
 use super::{Served, served};
 
-pub(super) static SERVED: &[Served] = &[
+pub(super) const SERVED: &[Served] = &[
     served!(AddOffsetsToTxnRequest, add_offsets_to_txn),
     served!(AddPartitionsToTxnRequest, add_partitions_to_txn),
     served!(DescribeProducersRequest, describe_producers),

@@ -1,5 +1,6 @@
 //! ACLs and quotas. On the plain listener a test is ANONYMOUS, a super user; as anyone else it logs in.
 
+mod addresses;
 mod clients;
 mod every_request;
 mod keys;
