@@ -253,7 +253,7 @@ impl Peers {
                     self.refusals.lock().remove(&node);
                     self.strangers.lock().remove(&node);
                     tracing::info!("connected to node {node} at {address}");
-                    let Err(error) = self.converse(node, greeted).await;
+                    let Err(error) = self.converse(node, greeted).await.map_err(peer_secret::explain);
                     tracing::warn!("lost node {node}: {error}");
                 }
                 Err(_) if *self.removed.borrow() => {}

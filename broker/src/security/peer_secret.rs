@@ -87,6 +87,10 @@ pub fn explain(error: io::Error) -> io::Error {
         }
         Some(Error::InvalidMessage(_)) => "this node has a peer.secret.file, and it has none".to_owned(),
         Some(other) => format!("it does not prove that it has the secret in peer.secret.file: {other}"),
+        // Frames carry their sizes, so TLS's own farewell is not needed, nor its absence worth a mention.
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            return io::Error::new(error.kind(), "the connection was closed");
+        }
         None => return error,
     };
     io::Error::new(io::ErrorKind::InvalidData, cause)
