@@ -34,7 +34,8 @@ pub(super) const MAX_LOGINS: usize = 1024;
 const CROWDED_LOGIN_LIMIT: Duration = Duration::from_secs(3);
 /// Slows guessing down, as Kafka's `connection.failed.authentication.delay.ms` does.
 const FAILURE_DELAY: Duration = Duration::from_millis(100);
-const FAREWELL: Duration = Duration::from_millis(500);
+/// How long a client that has been refused is given to close its end.
+const FAREWELL: Duration = Duration::from_secs(2);
 
 /// Does the listener's TLS handshake and login, and reads no byte beyond them. Also gives the name of the client's
 /// library, if the login has shown it: librdkafka does not say it again.
@@ -154,6 +155,8 @@ async fn log_in(
                         .with_error_code(ResponseError::SaslAuthenticationFailed.code())
                         .with_error_message(Some(text(format!("Authentication failed: {fault}"))));
                     let _ = head.reply(socket, &reply).await;
+                    // kafka-python drops a reply that arrives together with the close, and would show no cause.
+                    let _ = tokio::time::timeout(FAREWELL, socket.read_u8()).await;
                 }
                 // A name that is no user's may be a password in the wrong field.
                 let is_known = !users::describe_user(broker, &exchange.user).is_empty();

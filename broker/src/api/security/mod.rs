@@ -8,7 +8,7 @@ mod sasl_handshake;
 pub use super::api_versions::{supported as api_versions, unsupported as unsupported_api_versions};
 use super::{Served, served};
 
-pub(super) static SERVED: &[Served] = &[
+pub(super) const SERVED: &[Served] = &[
     served!(AlterUserScramCredentialsRequest, alter_user_scram_credentials),
     served!(DescribeUserScramCredentialsRequest, describe_user_scram_credentials),
     served!(SaslAuthenticateRequest, sasl_authenticate),
