@@ -13,7 +13,9 @@ use crate::access::{Operation, Resource, Rights};
 use crate::api::RequestContext;
 use crate::cluster::catalog::Catalog;
 use crate::groups::consumer::{self, Subscription};
-use crate::groups::member::{Answer, Client, Join, Joined, Listed, MAX_NAME_BYTES, Profile, Protocol};
+use crate::groups::member::{
+    Answer, Client, Join, Joined, Listed, MAX_GROUP_BYTES, MAX_MEMBERS, MAX_NAME_BYTES, Profile, Protocol,
+};
 use crate::ranges::pinning::refuse_consumer;
 
 pub async fn handle(cx: &RequestContext, request: JoinGroupRequest) -> JoinGroupResponse {
@@ -23,6 +25,13 @@ pub async fn handle(cx: &RequestContext, request: JoinGroupRequest) -> JoinGroup
         Ok(Answer::Refused(error)) | Err(error) => (error, request.member_id),
         Ok(Answer::Synced { .. }) => unreachable!("only SyncGroup is answered with an assignment"),
     };
+    if error == ResponseError::GroupMaxSizeReached {
+        // The reply has no room for a message.
+        let name = request.group_id.as_str();
+        tracing::warn!(
+            "group {name:?} is full: it may have {MAX_MEMBERS} members, with {MAX_GROUP_BYTES} bytes of metadata"
+        );
+    }
     JoinGroupResponse::default()
         .with_error_code(error.code())
         .with_generation_id(-1)

@@ -1,6 +1,6 @@
 //! Transactions on static topics: markers, isolation, fencing, offsets, and the requests that show them.
 
-use compat_tests::batch::{Batch, Record};
+use compat_tests::batch::{Batch, Record, now_ms};
 use compat_tests::requests::*;
 use compat_tests::transactor::{BUMPING_END, ENLISTING_PRODUCE, Transactor, settled};
 use compat_tests::{Client, wait_until};
@@ -53,17 +53,19 @@ fn a_marker_takes_one_offset_and_has_kafkas_form() {
 fn a_reader_of_committed_records_stops_at_the_first_open_transaction() {
     let (_broker, mut client, topic) = one_partition();
     let mut transactor = transactor(&mut client);
-    client.produce(&topic, 0, &Batch::new([Record { timestamp: 1000, ..Record::new(None, "before") }]));
+    // Not so old that retention could take it.
+    let earlier = now_ms() - 60_000;
+    client.produce(&topic, 0, &Batch::new([Record { timestamp: earlier, ..Record::new(None, "before") }]));
     assert_eq!(transactor.write(ENLISTING_PRODUCE, &topic, 0, 0, &["open"]), None);
     client.produce(&topic, 0, &Batch::of_values(["behind"]));
     let data = client.fetch_committed(&topic, 0, 0);
     assert_eq!((records(&data).len(), data.last_stable_offset, data.high_watermark), (1, 1, 3));
-    assert_eq!([LATEST, 2000].map(|time| stable_offset(&mut client, &topic, time)), [1, -1]);
+    assert_eq!([LATEST, earlier + 1].map(|time| stable_offset(&mut client, &topic, time)), [1, -1]);
     assert_eq!(client.read_values(&topic, 0), ["before", "open", "behind"]);
 
     assert_eq!(transactor.end(BUMPING_END, true), None);
     assert_eq!(committed(&mut client, &topic), ["before", "open", "behind"]);
-    assert_eq!([LATEST, 2000].map(|time| stable_offset(&mut client, &topic, time)), [4, 1]);
+    assert_eq!([LATEST, earlier + 1].map(|time| stable_offset(&mut client, &topic, time)), [4, 1]);
 }
 
 #[test]
