@@ -1,14 +1,14 @@
 //! Answers the other nodes.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 
 use super::catalog::NodeId;
@@ -18,7 +18,6 @@ use super::peers::{DEAD, PULSE_INTERVAL};
 use super::wire::{self, Frame, Link};
 use super::{controller, elections};
 use crate::broker::Broker;
-
 use crate::partition::WriteError;
 use crate::scaling::{meter, sample};
 use crate::security::{peer_secret, tls};
@@ -27,6 +26,8 @@ use crate::security::{peer_secret, tls};
 const MAX_OPEN_CALLS: usize = 1 << 17;
 /// A new log's first election may reach a node just before its own catalog does.
 const REPLICA_WAIT: Duration = Duration::from_millis(300);
+/// Connections that have not said which node they are.
+const MAX_STRANGERS: u64 = 512;
 const SETTLE_LIMIT: Duration = Duration::from_secs(60);
 
 /// Lets a node in if both have the same secret, or neither has one. Otherwise both are told why not.
@@ -52,9 +53,27 @@ async fn admit(broker: &Broker, socket: TcpStream) -> io::Result<Link> {
     Err(io::Error::new(io::ErrorKind::InvalidData, ours))
 }
 
+async fn greet(broker: &Broker, socket: TcpStream) -> io::Result<(Link, Hello)> {
+    let mut link = timeout(*DEAD, admit(broker, socket)).await??;
+    let (_, hello, _) = wire::parse(timeout(*DEAD, link.reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
+    Ok((link, hello))
+}
+
+/// The oldest gives way, so that strangers cannot keep a node out by taking every place.
+async fn crowded_out() -> io::Error {
+    static ARRIVALS: LazyLock<watch::Sender<u64>> = LazyLock::new(watch::Sender::default);
+    ARRIVALS.send_modify(|count| *count += 1);
+    let own = *ARRIVALS.borrow();
+    let _ = ARRIVALS.subscribe().wait_for(|count| count - own >= MAX_STRANGERS).await;
+    io::Error::new(io::ErrorKind::InvalidData, format!("it had not said who it is when {MAX_STRANGERS} more had come"))
+}
+
 pub async fn serve(broker: Arc<Broker>, socket: TcpStream) -> io::Result<()> {
-    let Link { mut reader, mut writer } = timeout(*DEAD, admit(&broker, socket)).await??;
-    let (_, hello, _) = wire::parse::<Hello>(timeout(*DEAD, reader.expect(wire::MAX_HELLO_BYTES)).await??)?;
+    let (Link { mut reader, mut writer }, hello) = tokio::select! {
+        biased;
+        greeted = greet(&broker, socket) => greeted?,
+        error = crowded_out() => return Err(error),
+    };
     let welcome = welcome(&broker, &hello);
     wire::write(&mut writer, &[Frame::new(wire::REVISION, &welcome, &[])]).await?;
     if hello.cluster.is_none() || welcome != Ok(hello.cluster) {

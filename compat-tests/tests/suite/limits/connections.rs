@@ -2,7 +2,7 @@
 
 use compat_tests::batch::Batch;
 use compat_tests::requests::{FETCH, fetch_request};
-use compat_tests::{Broker, Client, Options, wait_for, wait_until};
+use compat_tests::{Broker, Client, Options, Port, wait_for, wait_until};
 
 use super::{await_log, is_served};
 
@@ -43,4 +43,12 @@ fn a_client_is_idle_when_it_neither_sends_nor_reads_but_not_while_it_waits() {
     assert!(silent.gets_closed() && halting.gets_closed());
     wait_until("the client that does not read to be closed", || deaf.send_bytes(&[0]).is_err());
     await_log(&broker, "connections.max.idle.ms is 1000");
+}
+
+#[test]
+fn strangers_on_the_peer_port_give_way_to_newer_ones() {
+    let port = Port::reserve();
+    let broker = Options::new().hook("patient-peers").set("peers", format!("1@{}", port.address())).start();
+    let _strangers: Vec<Client> = (0..600).map(|_| Client::connect(&port.address())).collect();
+    await_log(&broker, "it had not said who it is when 512 more had come");
 }
