@@ -28,4 +28,6 @@ mod security;
 mod server;
 mod transactions;
 
+// A build for fuzzing is quicker without the code that only this reaches.
+#[cfg(not(fuzzing))]
 pub use cli::main;

@@ -20,4 +20,4 @@ pub mod steering;
 pub mod supervisor;
 pub mod throttles;
 pub mod topics;
-mod wire;
+pub mod wire;

@@ -3,7 +3,7 @@
 //! The crate reserves memory for as many elements as an array claims, so four bytes could abort the process. The
 //! guard walks the frame exactly as the crate will, allocating nothing, and passes it only if every element is there.
 
-mod shapes;
+pub mod shapes;
 #[cfg(test)]
 mod tests;
 
@@ -41,6 +41,11 @@ pub fn knows(api: ApiKey) -> bool {
 /// `frame` starts at the API key. Bytes after the body are ignored, as Kafka ignores them.
 pub fn check_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<(), GuardError> {
     walk_request(api, version, frame).map(drop)
+}
+
+#[cfg(any(test, fuzzing))]
+pub fn unread_bytes(api: ApiKey, version: i16, frame: &[u8]) -> Result<usize, GuardError> {
+    walk_request(api, version, frame).map(|walker| walker.rest.len())
 }
 
 /// The array elements and tagged fields of a request, or none if it will be refused.
