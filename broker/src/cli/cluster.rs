@@ -81,6 +81,7 @@ fn remove(client: &ClientArgs, node: NodeId) -> anyhow::Result<ClusterDescriptio
     let others = describe(client)?.nodes.into_iter().filter(|each| each.id != node && each.live);
     let client = client.with_fallbacks(others.map(|each| each.address));
     client.call(&AdminRequest::RemoveNode { node })?;
+    let status = output::progress(&format!("Draining node {node}"));
     let (mut answered_at, mut shown, mut show_at) = (Instant::now(), String::new(), Instant::now());
     loop {
         match describe(&client) {
@@ -88,7 +89,10 @@ fn remove(client: &ClientArgs, node: NodeId) -> anyhow::Result<ClusterDescriptio
                 let Some(leaving) = cluster.nodes.iter().find(|each| each.id == node) else { return Ok(cluster) };
                 answered_at = Instant::now();
                 let line = progress(&cluster, leaving);
-                if line != shown && answered_at >= show_at {
+                if !status.is_hidden() {
+                    status.set_message(line);
+                } else if line != shown && answered_at >= show_at {
+                    // This can take hours, so a script's log gets lines too.
                     let _ = writeln!(io::stderr(), "{line}");
                     (shown, show_at) = (line, answered_at + PROGRESS_INTERVAL);
                 }

@@ -91,7 +91,7 @@ pub fn run(GroupArgs { command, client }: GroupArgs) -> anyhow::Result<()> {
 }
 
 fn list(groups: Vec<GroupSummary>) -> String {
-    let row = |group: GroupSummary| [one_line(&group.name), group.kind, group.state, group.members.to_string()];
+    let row = |group: GroupSummary| [group.name, group.kind, group.state, group.members.to_string()];
     table(["GROUP", "TYPE", "STATE", "MEMBERS"], groups.into_iter().map(row))
 }
 
@@ -129,5 +129,5 @@ fn member_row(member: MemberDescription) -> [String; 3] {
     let share = |(topic, partitions): (&String, &Vec<i32>)| {
         format!("{topic}:{}", partitions.iter().map(i32::to_string).collect::<Vec<_>>().join(","))
     };
-    [one_line(&member.id), member.host, member.assignment.iter().map(share).collect::<Vec<_>>().join(" ")]
+    [member.id, member.host, member.assignment.iter().map(share).collect::<Vec<_>>().join(" ")]
 }

@@ -1,23 +1,26 @@
 //! The command line: it runs a broker, checks a config file, or asks a running broker for something.
 
 mod acl;
+mod child;
 mod client;
 mod clone;
 mod cluster;
 mod config;
+mod demo;
 mod dev;
 mod group;
 mod logging;
 mod output;
+mod reading;
+mod scan;
 mod serve;
 mod topic;
 mod topic_view;
 mod user;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A Kafka-compatible broker whose topics split when hot and merge when cold.
 ///
@@ -38,9 +41,9 @@ enum Command {
     /// Work with config files
     #[command(subcommand)]
     Config(config::ConfigCommand),
-    /// Create, inspect, split, merge and delete topics
+    /// Create, inspect, scan, clone, split, merge and delete topics
     Topic(topic::TopicArgs),
-    /// Inspect consumer groups
+    /// Inspect consumer groups, and reset their offsets
     Group(group::GroupArgs),
     /// Inspect a cluster, plan changes to it, remove a node, or run one locally
     #[command(subcommand)]
@@ -49,6 +52,10 @@ enum Command {
     User(user::UserArgs),
     /// Manage what users may do
     Acl(acl::AclArgs),
+    /// Watch a throwaway broker split and merge its ranges under a moving hot spot
+    Demo(demo::DemoArgs),
+    /// Print a script that makes a shell complete these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
@@ -61,14 +68,23 @@ pub fn main() -> ExitCode {
         Command::Cluster(command) => cluster::run(command),
         Command::User(args) => user::run(args),
         Command::Acl(args) => acl::run(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Completions { shell } => completions(shell),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {}", output::one_line(&format!("{error:#}")));
+            output::complain("error", &format!("{error:#}"));
             ExitCode::FAILURE
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // The generator panics if it cannot write, as into a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "anabranch", &mut script);
+    output::print(&String::from_utf8(script)?)
 }
 
 /// Splits the `NAME=VALUE` that was given to `flag`.

@@ -9,6 +9,8 @@ use super::client::{ClientArgs, unexpected_reply};
 use super::{name_and_value, output, topic_view};
 use crate::admin::{AdminReply, AdminRequest};
 
+const WAITING: &str = "Waiting for the cluster";
+
 #[derive(clap::Args)]
 pub struct TopicArgs {
     #[command(subcommand)]
@@ -46,6 +48,8 @@ enum TopicCommand {
         #[arg(value_name = "PARTITION")]
         second: i32,
     },
+    /// Print the records of a key range, each key's in order
+    Scan(super::scan::ScanArgs),
     /// Make a new topic from key ranges of others, without copying a record
     Clone(super::clone::CloneArgs),
     /// Turn a static topic into a dynamic one, while its clients run
@@ -78,6 +82,7 @@ pub fn run(TopicArgs { command, client }: TopicArgs) -> anyhow::Result<()> {
     let (request, done) = match command {
         TopicCommand::List => return list(&client),
         TopicCommand::Clone(args) => return super::clone::run(args, &client),
+        TopicCommand::Scan(args) => return super::scan::run(args, &client),
         TopicCommand::Delete { name } => return delete(&client, name),
         TopicCommand::Describe { name } => (AdminRequest::DescribeTopic { name }, None),
         TopicCommand::Create(args) => (args.into_request()?, Some("Created")),
@@ -98,7 +103,8 @@ pub fn run(TopicArgs { command, client }: TopicArgs) -> anyhow::Result<()> {
             (AdminRequest::Merge { name, partitions: [first, second] }, Some("Merged two ranges of"))
         }
     };
-    let AdminReply::Topic(topic) = client.call(&request)? else { return Err(unexpected_reply()) };
+    let reply = output::during(WAITING, || client.call(&request))?;
+    let AdminReply::Topic(topic) = reply else { return Err(unexpected_reply()) };
     if let AdminRequest::CreateTopic { settings, .. } | AdminRequest::Convert { settings, .. } = &request
         && let idle @ [_, ..] = &without_effect(settings)[..]
     {
@@ -119,7 +125,8 @@ fn list(client: &ClientArgs) -> anyhow::Result<()> {
 }
 
 fn delete(client: &ClientArgs, name: String) -> anyhow::Result<()> {
-    let AdminReply::Done = client.call(&AdminRequest::DeleteTopic { name: name.clone() })? else {
+    let request = AdminRequest::DeleteTopic { name: name.clone() };
+    let AdminReply::Done = output::during(WAITING, || client.call(&request))? else {
         return Err(unexpected_reply());
     };
     if client.json {

@@ -21,6 +21,9 @@ pub fn description(topic: &TopicDescription) -> String {
         let note = if idle.contains(&name.as_str()) { " (has no effect)" } else { "" };
         facts.push((if index == 0 { "Settings" } else { "" }, format!("{name}={value}{note}")));
     }
+    if topic.settings_withheld {
+        facts.push(("Settings", "(withheld: they need DESCRIBE_CONFIGS on the topic)".to_owned()));
+    }
     let mut text: String = facts.iter().map(|(label, value)| format!("{label:14}{}\n", one_line(value))).collect();
     text.push('\n');
     text += &partitions(topic);
@@ -89,15 +92,27 @@ pub fn partitions(topic: &TopicDescription) -> String {
             Some(end) => format!("{} at {end}", partition.state),
             None => partition.state.clone(),
         };
-        let bound = |key: &Option<String>, open: &str| key.as_ref().map_or(open.to_owned(), |key| format!("\"{key}\""));
-        let range = format!("[{}, {})", bound(&partition.start, "min"), bound(&partition.end, "max"));
+        let range = if topic.keys_withheld { "(withheld)".to_owned() } else { keys(partition) };
         let parents = joined(partition.parents.iter().map(|parent| format!("{}@{}", parent.partition, parent.offset)));
         let [leader, replicas, in_sync] = placement(partition);
 
         [partition.id.to_string(), state, range, parents, leader, replicas, in_sync]
     });
-    let text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC"], rows);
-    if free.is_empty() { text } else { format!("{text}\nFree partitions: {}\n", runs(&free)) }
+    let mut text = table(["PARTITION", "STATE", "KEYS", "PARENTS", "LEADER", "REPLICAS", "IN-SYNC"], rows);
+    if !free.is_empty() {
+        text += &format!("\nFree partitions: {}\n", runs(&free));
+    }
+    if topic.keys_withheld {
+        text += "\nKeys are withheld: they need READ on the topic.\n";
+    }
+    text
+}
+
+pub fn keys(partition: &PartitionDescription) -> String {
+    // A quotation mark in a key could pass for the key's end.
+    let quoted = |key: &String| format!("\"{}\"", key.replace('"', r"\x22"));
+    let bound = |key: &Option<String>, open: &str| key.as_ref().map_or(open.to_owned(), quoted);
+    format!("[{}, {})", bound(&partition.start, "min"), bound(&partition.end, "max"))
 }
 
 fn placement(partition: &PartitionDescription) -> [String; 3] {

@@ -1,5 +1,9 @@
 //! The command line: starting and stopping a broker, config files, and the topic commands.
 
+mod demo;
+mod scan;
+mod terminal;
+
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpListener;
