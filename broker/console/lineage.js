@@ -9,7 +9,9 @@ import { linkWith, parameter } from "./place.js";
 const SHOWN_CHANGES = 24;
 /** With more partitions than this, those that the shown changes left alone are left out. */
 const ALL_SHOWN = 48;
-const [WIDTH, LEFT, RIGHT, TOP, LANE] = [780, 124, 50, 36, 22];
+const [WIDTH, LEFT, RIGHT, TOP] = [780, 124, 50, 36];
+/** Lanes spread out to fill the height, within these bounds. */
+const [FULL_HEIGHT, NARROWEST_LANE, WIDEST_LANE] = [340, 22, 42];
 const LABEL_CHARACTERS = 16;
 const LABEL_WIDTH = 80;
 
@@ -30,8 +32,9 @@ export function lineage({ topic, now_ms, shows_keys }, { places, changed_at_ms }
   const shown = living.filter((each) => living.length <= ALL_SHOWN || isTouched(each) || String(each.id) === chosen);
   shown.sort((left, right) => places[left.id].lane - places[right.id].lane);
   const lanes = new Map(shown.map((each) => [places[each.id].lane, each.start]));
-  const rows = new Map([...lanes.keys()].map((lane, row) => [lane, TOP + (row + 0.5) * LANE]));
-  const height = TOP + lanes.size * LANE;
+  const spacing = Math.min(WIDEST_LANE, Math.max(NARROWEST_LANE, Math.floor(FULL_HEIGHT / lanes.size)));
+  const rows = new Map([...lanes.keys()].map((lane, row) => [lane, TOP + (row + 0.5) * spacing]));
+  const height = TOP + lanes.size * spacing;
 
   const step = (WIDTH - LEFT - RIGHT) / (generation - first + 1);
   const bend = Math.min(48, 0.7 * step);
