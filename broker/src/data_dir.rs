@@ -18,6 +18,7 @@ use crate::cluster::catalog::{LogId, NodeId};
 use crate::codec::{decode, encode};
 
 const IDENTITY_FILE: &str = "identity";
+const DRAFTS_DIR: &str = "drafts";
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Identity {
@@ -53,6 +54,9 @@ impl DataDir {
         let disk: Arc<dyn Disk> = if let Some(lossy) = &lossy { Arc::new(lossy.clone()) } else { Arc::new(RealDisk) };
         let room = Arc::new(Room::new(&root, lossy.filter(|_| crate::hooks::is_on("disk-faults"))));
         disk.create_dir(&root.join("logs")).with_context(cannot_use)?;
+        if root.join(DRAFTS_DIR).exists() {
+            disk.remove_dir_all(&root.join(DRAFTS_DIR)).with_context(cannot_use)?;
+        }
         let store = Store::open(&root.join("state")).with_context(cannot_use)?;
         Ok(Self { root, disk, store, room, _lock: lock })
     }
@@ -77,6 +81,16 @@ impl DataDir {
 
     pub fn log_dir(&self, log: LogId) -> PathBuf {
         self.root.join("logs").join(log.to_string())
+    }
+
+    /// Where the log of a clone is put together, so that it is whole once it is among the others.
+    pub fn draft_dir(&self, log: LogId) -> PathBuf {
+        self.root.join(DRAFTS_DIR).join(log.to_string())
+    }
+
+    pub fn adopt_draft(&self, log: LogId) -> io::Result<()> {
+        self.disk.rename(&self.draft_dir(log), &self.log_dir(log))?;
+        self.disk.sync_dir(&self.root.join("logs"))
     }
 
     /// The logs that have a directory. Anything else among them is not ours, and is left alone.

@@ -16,8 +16,8 @@ pub use batch::{Batch, BatchBuilder, BatchError, Codec, Record, Records};
 pub use disk::{Disk, DiskFile, LossyDisk, RealDisk};
 pub use error::StorageError;
 pub use log::{
-    Checkpoint, ColdSpan, Entry, EntryId, Log, Recovered, Rewriter, Rewritten, SegmentInfo, SharedLog, Slice, Source,
-    SyncJob, TimedOffset, retention,
+    Checkpoint, ColdSpan, Entry, EntryId, Log, Recovered, Rewriter, Rewritten, SegmentInfo, Share, SharedLog, Slice,
+    Source, SyncJob, TimedOffset, Veil, retention,
 };
 pub use store::{Store, Table};
 

@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use anabranch_config::{HostPort, Overrides, TopicConfig};
+use anabranch_storage::Veil;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -191,6 +192,10 @@ pub struct Catalog {
     pub users: Section<String, User>,
     pub acls: Section<Acl, ()>,
     pub quotas: Section<QuotaEntity, Quota>,
+    /// The clones that are being made, each with its sources. Their logs are kept, though they are not topics yet.
+    pub cloning: Section<Uuid, BTreeSet<Uuid>>,
+    /// What the partitions of clones hide.
+    pub veils: Section<LogId, Vec<Veil>>,
     pub(super) topics: BTreeMap<Uuid, Arc<Topic>>,
     pub(super) ids: BTreeMap<String, Uuid>,
 }
@@ -236,6 +241,10 @@ impl Catalog {
         self.throttles.get(&node)?.get(super::throttles::LEADER_RATE).map(|rate| (*rate).max(1))
     }
 
+    pub fn is_being_cloned(&self, topic: Uuid) -> bool {
+        self.cloning.values().any(|sources| sources.contains(&topic))
+    }
+
     pub fn set_topic(&mut self, topic: Topic) {
         if topic.id != GROUPS_TOPIC {
             self.ids.insert(topic.name.clone(), topic.id);
@@ -246,6 +255,9 @@ impl Catalog {
     pub fn remove_topic(&mut self, id: Uuid) {
         if let Some(topic) = self.topics.remove(&id) {
             self.ids.retain(|name, each| *each != id || *name != topic.name);
+            if topic.logs().any(|(log, _)| self.veils.contains_key(&log)) {
+                Arc::make_mut(&mut self.veils).retain(|log, _| log.topic != id);
+            }
         }
     }
 }

@@ -23,8 +23,9 @@ use super::{rows, throttles};
 use crate::broker::Broker;
 use crate::error::ApiError;
 use crate::partition::WriteError;
+use crate::partition::cloning::Sighting;
 use crate::ranges::{convert, cut};
-use crate::{access, security};
+use crate::{access, clones, security};
 
 const PRODUCER_ID_BLOCK: i64 = 1000;
 const CHORE_REST: Duration = Duration::from_millis(50);
@@ -34,17 +35,41 @@ pub enum ControlRequest {
     Register(NodeId, Node),
     CreateGroupShards,
     ProducerIds,
-    CreateTopic { spec: TopicSpec, validate_only: bool },
+    CreateTopic {
+        spec: TopicSpec,
+        validate_only: bool,
+    },
     DeleteTopic(Uuid),
-    AddPartitions { topic: Uuid, count: i32, assignments: Option<Vec<Vec<NodeId>>>, validate_only: bool },
-    Split { topic: Uuid, points: Vec<Bytes> },
-    Merge { topic: Uuid, partitions: [i32; 2] },
+    AddPartitions {
+        topic: Uuid,
+        count: i32,
+        assignments: Option<Vec<Vec<NodeId>>>,
+        validate_only: bool,
+    },
+    Split {
+        topic: Uuid,
+        points: Vec<Bytes>,
+    },
+    Merge {
+        topic: Uuid,
+        partitions: [i32; 2],
+    },
     RemoveNode(NodeId),
-    AlterTopic { topic: Uuid, alteration: Alteration, validate_only: bool },
+    AlterTopic {
+        topic: Uuid,
+        alteration: Alteration,
+        validate_only: bool,
+    },
     Reassign(Vec<Reassignment>),
-    AlterThrottles { node: NodeId, alteration: Alteration },
+    AlterThrottles {
+        node: NodeId,
+        alteration: Alteration,
+    },
     Security(security::Change),
     Access(access::Change),
+    Clone(clones::CloneSpec),
+    /// From the controller, to a node that has a source of a clone.
+    CloneStep(clones::Step),
 }
 
 impl ControlRequest {
@@ -68,6 +93,7 @@ pub enum ControlReply {
     Refusals(Vec<Option<ApiError>>),
     Security(security::Changed),
     Access(access::Changed),
+    Sighted(Sighting),
 }
 
 #[derive(Default)]
@@ -243,6 +269,8 @@ async fn carry_out(broker: &Arc<Broker>, request: ControlRequest) -> Result<Cont
             settle(broker, None).await;
             return Ok(ControlReply::Access(changed));
         }
+        ControlRequest::Clone(spec) => clones::drive(broker, spec).await?,
+        ControlRequest::CloneStep(step) => return clones::take(broker, step).await,
         ControlRequest::RemoveNode(id) => {
             edit(broker, |catalog| drain(catalog, id)).await?;
             return Ok(settle(broker, None).await);
@@ -318,7 +346,8 @@ pub async fn run(broker: Arc<Broker>) {
                     catalog,
                     &Observed { live: &live, leader_of: &leader_of, metadata_members: &metadata_members },
                 );
-                Ok(catalog.topics().any(|topic| topic.pending.is_some()))
+                clones::forget_abandoned(&broker, catalog);
+                Ok(catalog.topics().any(|topic| topic.pending.is_some()) || !catalog.cloning.is_empty())
             };
             must_retry = edit(&broker, tidy).await.unwrap_or(true);
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Notify, watch};
 
@@ -27,6 +27,8 @@ pub struct Replicas {
     opened: watch::Sender<()>,
     /// Held by whoever opens, closes or deletes replicas. It lists the logs whose files have yet to be deleted.
     pub(super) turn: tokio::sync::Mutex<BTreeSet<LogId>>,
+    /// The logs of clones that are not topics yet, each with a version of the catalog in which its clone was being made.
+    unborn: Mutex<HashMap<LogId, u64>>,
     /// Woken when a replica opens or its leadership changes.
     pub news: Arc<Notify>,
     /// Has a clone for each log that is open.
@@ -39,6 +41,7 @@ impl Default for Replicas {
             hosted: RwLock::default(),
             opened: watch::Sender::new(()),
             turn: Default::default(),
+            unborn: Mutex::default(),
             news: Arc::default(),
             descriptors: Arc::default(),
         }
@@ -99,6 +102,7 @@ pub async fn open(broker: &Arc<Broker>, log: LogId, founders: Vec<NodeId>, may_h
             observer: (log == LogId::METADATA).then(|| -> TableObserver { Box::new(broker.catalog_updater()) }),
             founders,
             may_have_lost,
+            veils: broker.catalog().veils.get(&log).cloned().unwrap_or_default(),
             news: broker.replicas.news.clone(),
             room: broker.data.room.clone(),
             descriptor,
@@ -143,6 +147,18 @@ pub(super) async fn delete(broker: &Arc<Broker>, logs: BTreeSet<LogId>) -> BTree
     left.filter_map(std::future::ready).collect().await
 }
 
+/// Puts the finished log of a clone among the others, if the clone is still being made.
+pub async fn adopt(broker: &Arc<Broker>, log: LogId) -> io::Result<()> {
+    let _turn = broker.replicas.turn.lock().await;
+    let catalog = broker.catalog();
+    if !catalog.cloning.contains_key(&log.topic) {
+        return Err(io::Error::other("the clone has gone on without this node"));
+    }
+    broker.replicas.unborn.lock().insert(log, catalog.version);
+    let broker = broker.clone();
+    tokio::task::spawn_blocking(move || broker.data.adopt_draft(log)).await?
+}
+
 /// Sets a damaged replica's files aside and starts it again from nothing.
 pub async fn rebuild(broker: &Arc<Broker>, log: LogId) -> io::Result<()> {
     close(broker, log, Some(Failure::Damaged)).await;
@@ -158,7 +174,16 @@ pub async fn reconcile(broker: &Arc<Broker>, catalog: &Catalog, at_start: bool) 
     let mut undeleted = broker.replicas.turn.lock().await;
     let is_wanted =
         |log: LogId| catalog.placement(log).is_some_and(|placement| placement.hosts().any(|node| node == broker.id));
-    let present = if at_start { broker.data.logs()? } else { broker.replicas.hosted.read().keys().copied().collect() };
+    let mut present: Vec<LogId> =
+        if at_start { broker.data.logs()? } else { broker.replicas.hosted.read().keys().copied().collect() };
+    {
+        let mut unborn = broker.replicas.unborn.lock();
+        let is_unborn = |log: &LogId| catalog.cloning.contains_key(&log.topic);
+        unborn.extend(present.iter().copied().filter(is_unborn).map(|log| (log, catalog.version)));
+        present.retain(|log| !unborn.contains_key(log));
+        present
+            .extend(unborn.extract_if(|log, since| catalog.version >= *since && !is_unborn(log)).map(|(log, _)| log));
+    }
     undeleted.extend(present.into_iter().filter(|log| *log != LogId::METADATA && !is_wanted(*log)));
     *undeleted = delete(broker, undeleted.clone()).await;
     undeleted.retain(|log| !is_wanted(*log));
@@ -239,6 +264,8 @@ pub async fn keep_up(broker: Arc<Broker>) {
         let each =
             futures_util::stream::iter(broker.replicas.all()).for_each_concurrent(PARALLEL_FILE_WORK, |replica| {
                 let config = catalog.topic_of(replica.id()).map(|topic| &topic.config);
+                // Its replicas must all give the clone the same records.
+                let config = config.filter(|_| !broker.catalog().is_being_cloned(replica.id().topic));
                 let config = config.or(replica.id().is_table().then_some(&unconfigured));
                 let leaders_start = broker.leaders.get(replica.id()).map_or(0, |leader| leader.log_start);
                 async move {

@@ -25,6 +25,8 @@ const ENDPOINTS_PREFIX: &[u8] = b"e";
 const USER_PREFIX: &[u8] = b"u";
 const ACL_PREFIX: &[u8] = b"a";
 const QUOTA_PREFIX: &[u8] = b"q";
+const CLONING_PREFIX: &[u8] = b"i";
+const VEIL_PREFIX: &[u8] = b"v";
 
 #[derive(Default, Serialize, Deserialize)]
 struct ClusterRow {
@@ -108,6 +110,8 @@ pub fn diff(old: &Catalog, new: &Catalog) -> TableChanges {
     section::diff(USER_PREFIX, &old.users, &new.users, &mut changes);
     section::diff(ACL_PREFIX, &old.acls, &new.acls, &mut changes);
     section::diff(QUOTA_PREFIX, &old.quotas, &new.quotas, &mut changes);
+    section::diff(CLONING_PREFIX, &old.cloning, &new.cloning, &mut changes);
+    section::diff(VEIL_PREFIX, &old.veils, &new.veils, &mut changes);
     for id in old.topics.keys().chain(new.topics.keys()).collect::<BTreeSet<_>>() {
         let (before, after) = (old.topics.get(id), new.topics.get(id));
         if before.zip(after).is_some_and(|(before, after)| Arc::ptr_eq(before, after)) {
@@ -138,6 +142,8 @@ pub fn load(old: &Catalog, table: &Table, changes: Option<&TableChanges>, defaul
     section::load(USER_PREFIX, &mut catalog.users, table, changes)?;
     section::load(ACL_PREFIX, &mut catalog.acls, table, changes)?;
     section::load(QUOTA_PREFIX, &mut catalog.quotas, table, changes)?;
+    section::load(CLONING_PREFIX, &mut catalog.cloning, table, changes)?;
+    section::load(VEIL_PREFIX, &mut catalog.veils, table, changes)?;
     for id in touched {
         match table.scan(&topic_key(id))?.split_first() {
             Some(((_, row), partitions)) => catalog.set_topic(read_topic(id, decode(row)?, partitions, defaults)?),

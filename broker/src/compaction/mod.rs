@@ -54,7 +54,9 @@ pub async fn run(broker: Arc<Broker>) {
 /// Runs a pass if one is due. Returns whether its keys did not all fit in memory.
 async fn clean(broker: &Arc<Broker>, topic: &Topic, replica: &Replica, memory: &mut Memory) -> Option<bool> {
     let (rules, began) = (Rules { config: &topic.config, now_ms: now_ms() }, Instant::now());
-    let mut survey = replica.survey().filter(|_| replica.may_compact())?;
+    // A clone must not lose a record to a newer one that it will not have.
+    let may_compact = || replica.may_compact() && !broker.catalog().is_being_cloned(topic.id);
+    let mut survey = replica.survey().filter(|_| may_compact())?;
     let is_rested = memory.rests_until.is_none_or(|until| began >= until);
     let mut news = if is_rested { lineage::news(broker, topic, replica.id(), &survey).await } else { Vec::new() };
     let cuts: Vec<Offset> = news.iter().map(|each| each.cut).collect();
@@ -68,7 +70,7 @@ async fn clean(broker: &Arc<Broker>, topic: &Topic, replica: &Replica, memory: &
             survey = replica.survey()?;
         }
     }
-    if let Some(offset) = rules.retire_before(&survey, &cuts) {
+    if let Some(offset) = rules.retire_before(&survey, &cuts).filter(|_| may_compact()) {
         replica.retire_before(offset).await;
         survey = replica.survey()?;
     }
@@ -89,6 +91,7 @@ async fn clean(broker: &Arc<Broker>, topic: &Topic, replica: &Replica, memory: &
     };
     let own_room = (own as usize).min(orders.keys.room() / 2);
     let has_more_news = lineage::hear(broker, topic, &news, &mut orders, own_room).await;
+    may_compact().then_some(())?;
     let passed = replica.compact(orders).await;
     if !news.is_empty() && !has_more_news {
         memory.rests_until = Some(Instant::now() + LINEAGE_REST * began.elapsed());

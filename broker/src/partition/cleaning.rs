@@ -187,7 +187,7 @@ impl Replica {
                 if batch.is_control() || transactions.aborts(&batch) {
                     continue;
                 }
-                for record in batch.open().map_err(|cause| source.unreadable(&batch, cause))?.iter() {
+                for record in source.shown(&batch)?.open().map_err(|cause| source.unreadable(&batch, cause))?.iter() {
                     let offset = offsets.start + Offset::from(record.offset_delta);
                     if let Some(key) = record.key.filter(|_| offset >= from) {
                         found.keys.push((offset, Bytes::copy_from_slice(key)));

@@ -160,7 +160,9 @@ fn read_part(core: &Core, request: CopyRequest) -> Result<Option<CopyReply>, Sto
             break;
         }
         bytes += batch.bytes().len();
-        part.batches.push(batch);
+        // What a clone hides stays behind. The last batch goes even emptied, since the next part begins after it.
+        part.batches.pop_if(|last| last.record_count() == 0);
+        part.batches.push(source.shown(&batch)?);
         if bytes >= PART_BYTES {
             break;
         }

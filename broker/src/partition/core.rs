@@ -1,14 +1,14 @@
 //! One replica's files and the state that follows from them, shared by its Raft group and its readers.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anabranch_storage::disk::Disk;
-use anabranch_storage::{Checkpoint, Entry, EntryId, Log, Offset, StorageError, Table, small_file};
+use anabranch_storage::{Checkpoint, Entry, EntryId, Log, Offset, StorageError, Table, Veil, small_file};
 use openraft::storage::IOFlushed;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
@@ -42,6 +42,8 @@ pub struct Blueprint {
     pub founders: Vec<NodeId>,
     /// If the log is empty: whether this node may once have had entries of it.
     pub may_have_lost: bool,
+    /// What a clone hides of the records that it began with.
+    pub veils: Vec<Veil>,
     /// Woken when leadership or the log start changes.
     pub news: Arc<Notify>,
     pub room: Arc<Room>,
@@ -105,6 +107,8 @@ pub struct State {
     pub rolls_after: Option<Instant>,
     /// The log start that the leader claims. A follower without room for entries learns of it in no other way.
     pub leaders_start: Offset,
+    /// The serials of the open transactions that have written during this node's leadership.
+    pub serials: BTreeMap<i64, u64>,
     /// The start of the newest snapshot.
     pub snapshot: Checkpoint,
     /// Compaction wants the entries of the segments before this offset given up.
@@ -188,8 +192,10 @@ pub fn replay(log: &Log, from: &Checkpoint) -> io::Result<Head> {
 impl Core {
     /// Blocks on the disk.
     pub fn open(blueprint: Blueprint, me: NodeId) -> io::Result<Self> {
-        let Blueprint { id, disk, dir, table, observer, founders, may_have_lost, news, room, descriptor } = blueprint;
-        let recovered = Log::open(disk.clone(), &dir)?;
+        let Blueprint { id, disk, dir, table, observer, founders, may_have_lost, veils, news, room, descriptor } =
+            blueprint;
+        let mut recovered = Log::open(disk.clone(), &dir)?;
+        recovered.log.set_veils(veils);
         let head = replay(&recovered.log, &recovered.checkpoint)?;
         let saved: Option<VoteFile> =
             small_file::read(&*disk, &dir.join(VOTE_FILE))?.map(|file| decode(&file)).transpose()?;
@@ -210,6 +216,7 @@ impl Core {
             stall: None,
             rolls_after: None,
             leaders_start: 0,
+            serials: BTreeMap::new(),
             snapshot,
             retire_before: 0,
             copy: None,
@@ -301,6 +308,12 @@ impl Core {
     pub fn write_vote(&self, vote: Vote, rebuilding: bool) -> io::Result<()> {
         let file = encode(&VoteFile { term: vote.term, node: vote.node, rebuilding });
         Ok(small_file::write(&*self.disk, &self.dir.join(VOTE_FILE), &file)?)
+    }
+
+    /// Gives a log that is made whole in `dir` its first vote, for no one, by which it is known not to have been wiped.
+    pub fn write_first_vote(&self, dir: &Path, term: u64) -> io::Result<()> {
+        let file = encode(&VoteFile { term, node: -1, rebuilding: false });
+        Ok(small_file::write(&*self.disk, &dir.join(VOTE_FILE), &file)?)
     }
 
     pub fn set_rebuilding(&self, rebuilding: bool) -> io::Result<()> {

@@ -14,6 +14,7 @@ use bytes::Bytes;
 use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
+use super::cloning::Seed;
 use super::command::{Command, Note, Outcome};
 use super::intake;
 use super::members::Members;
@@ -258,6 +259,22 @@ impl Head {
         let memberships = self.members_at(id.index).into_iter().cloned().collect();
         let head = Self { last: Some(id), terms, memberships, ..Self::default() };
         Checkpoint { last: Some(id), next_offset: 0, state: encode(&head) }
+    }
+
+    /// The checkpoint with which a clone begins. It knows no producer, as they number their batches anew for each topic.
+    pub fn clone_checkpoint(&self, Seed { point, generation, founders }: &Seed) -> Checkpoint {
+        let head = Self {
+            last: Some(point.last),
+            next_offset: point.end,
+            log_start: point.start,
+            terms: self.terms.iter().copied().take_while(|term| term.first <= point.last).collect(),
+            memberships: vec![(point.last, Members::of(founders))],
+            generation: *generation,
+            changed_at: point.end,
+            transactions: self.transactions.inherited(point.end),
+            ..Self::default()
+        };
+        Checkpoint { last: head.last, next_offset: point.end, state: encode(&head) }
     }
 
     /// Drops the history that only entries before `index` needed.

@@ -14,6 +14,7 @@ use openraft::type_config::alias::VoteOf;
 use openraft::{EntryPayload, LogState};
 use parking_lot::MutexGuard;
 
+use super::command::Command;
 use super::core::{Core, State, Unapplied, replay};
 use super::head::Decision;
 use super::raft::{self, RaftEntry, RaftLogId, Types, Vote};
@@ -34,6 +35,15 @@ impl LogStore {
             let (entry, mut reply) = match raft::to_stored(entry) {
                 Ok(entry) => (entry, None),
                 Err((id, proposal)) => {
+                    match &proposal.command {
+                        Command::Append(Some(permit)) | Command::Route { permit: Some(permit), .. }
+                            if state.head.transactions.honours(*permit) =>
+                        {
+                            state.serials.insert(permit.producer, permit.serial);
+                        }
+                        Command::EndTransaction(marker) => drop(state.serials.remove(&marker.ends.producer)),
+                        _ => {}
+                    }
                     // Records that were queued before the disk ran out must not take what has been freed since.
                     let decided = match proposal.batches.is_empty() || !self.0.room.has_run_out() {
                         true => state.head.decide(self.0.id.partition, proposal.command, proposal.batches, now_ms()),
@@ -207,6 +217,7 @@ impl RaftLogStorage<Types> for LogStore {
             let mut state = core.state.lock();
             state.barren_terms = state.barren_terms.saturating_add(u32::from(vote.term > old.term));
             (state.vote, state.voted_at) = (vote, Instant::now());
+            state.serials.clear();
             state.abandon_replies();
             core.news.notify_one();
             Ok(())

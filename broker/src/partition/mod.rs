@@ -4,6 +4,7 @@
 //! the others hold changes to a key-value table.
 
 pub mod cleaning;
+pub mod cloning;
 mod command;
 pub mod copying;
 mod core;
@@ -21,6 +22,7 @@ mod shortage;
 mod state_machine;
 mod transactions;
 mod upkeep;
+mod veiled;
 
 use std::collections::BTreeMap;
 use std::future::{Future, IntoFuture};

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::ActiveProducer;
 use super::transactions::Aborted;
-use super::{Replica, Watermarks};
+use super::{Replica, Watermarks, veiled};
 use crate::scaling::meter::Report;
 
 pub struct Fetched {
@@ -73,6 +73,8 @@ impl Replica {
         if from >= isolation.end(watermarks) || (max_bytes == 0 && !at_least_one) {
             return Ok(Fetched { records: Slice::Empty, next_offset: from, watermarks, aborted: Vec::new() });
         }
+        let veils = state.log.veils_from(from);
+        let max_bytes = if veils.is_some() { max_bytes.min(veiled::READ_BYTES) } else { max_bytes };
         let read = state.log.read(from, isolation.end(watermarks), max_bytes, at_least_one);
         let aborted = match read {
             Ok((_, next)) if isolation == Isolation::Committed && next > from => {
@@ -82,6 +84,10 @@ impl Replica {
             _ => Vec::new(),
         };
         drop(state);
+        let read = match veils {
+            Some(veils) => read.and_then(|(records, _)| self.veil(&veils, &records, from, max_bytes)),
+            None => read,
+        };
         let (records, next_offset) = read.map_err(|error| self.unreadable(error))?;
         Ok(Fetched { records, next_offset, watermarks, aborted })
     }
@@ -94,8 +100,13 @@ impl Replica {
         let is_aborted =
             |batch: &Batch, offset| offset < state.watermarks.stable && state.head.transactions.aborts(batch);
         let offsets = offsets.start.max(state.watermarks.start)..offsets.end;
+        let end = offsets.end;
         let found = state.log.find_first(offsets, |batch, offset| !batch.is_control() && !is_aborted(batch, offset));
         drop(state);
+        let found = found.and_then(|found| match found {
+            Some(first) if self.is_veiled(first) => self.first_shown(first..end),
+            found => Ok(found),
+        });
         found.map_err(|error| self.unreadable(error))
     }
 
@@ -112,10 +123,15 @@ impl Replica {
         let state = self.core.state.lock();
         let offsets = state.watermarks.start..isolation.end(state.watermarks);
         let found = match timestamp {
-            Some(timestamp) => state.log.find_time(timestamp, offsets),
-            None => state.log.find_max_time(offsets),
+            Some(timestamp) => state.log.find_time(timestamp, offsets.clone()),
+            None => state.log.find_max_time(offsets.clone()),
         };
         drop(state);
+        let found = found.and_then(|found| match (found.filter(|found| self.is_veiled(found.offset)), timestamp) {
+            (None, _) => Ok(found),
+            (Some(first), Some(timestamp)) => self.find_shown_time(timestamp, first.offset..offsets.end),
+            (Some(_), None) => self.find_shown_max_time(offsets),
+        });
         found.map_err(|error| self.unreadable(error))
     }
 

@@ -111,6 +111,21 @@ impl Transactions {
         self.aborted.drain(..self.aborted.partition_point(|each| each.marker < offset));
     }
 
+    /// Each producer's open transaction, by its first offset.
+    pub fn open(&self) -> impl Iterator<Item = (i64, Offset)> {
+        self.open.iter().map(|(producer, first)| (*producer, *first))
+    }
+
+    /// The serial of each producer's last transaction that has ended here.
+    pub fn ended(&self) -> BTreeMap<i64, u64> {
+        self.ended.iter().map(|(producer, ended)| (*producer, ended.serial)).collect()
+    }
+
+    /// What a clone of the records before `end` must know.
+    pub fn inherited(&self, end: Offset) -> Self {
+        Self { aborted: self.aborted.iter().copied().take_while(|each| each.marker < end).collect(), ..Self::default() }
+    }
+
     pub fn has_expired(&self, before_ms: i64) -> bool {
         self.ended.values().any(|ended| ended.at_ms < before_ms)
     }

@@ -108,9 +108,8 @@ fn batches(
     source: &Source,
     is_wanted: &dyn Fn() -> bool,
 ) -> Result<impl Iterator<Item = Result<Batch>>> {
-    Ok(source
-        .batches()?
-        .map(move |batch| if is_wanted() { batch } else { Err(StorageError::called_off(log.log().dir())) }))
+    let called_off = || StorageError::called_off(log.log().dir());
+    Ok(source.batches()?.map(move |batch| if is_wanted() { source.shown(&batch?) } else { Err(called_off()) }))
 }
 
 /// The segment being written, and the offsets of those that it is to replace.

@@ -21,6 +21,11 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// For a log that begins with the same segments, in another lineage.
+    pub(crate) fn inherited(&self) -> Self {
+        Self { cleaned_to: self.cleaned_to, first_waiting: self.first_waiting, ..Self::default() }
+    }
+
     pub fn settled(&self) -> Offset {
         self.settlings.last().map_or(0, |(offset, _)| *offset)
     }

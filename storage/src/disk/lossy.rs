@@ -99,6 +99,11 @@ impl Disk for LossyDisk {
         if from.is_dir() { state.journal.move_dir(from, Some(to)) } else { fs::rename(from, to) }
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.begin_change()?.journal.adopt(from)?;
+        RealDisk.link(from, to)
+    }
+
     fn remove_file(&self, path: &Path) -> io::Result<()> {
         let _state = self.begin_change()?;
         RealDisk.remove_file(path)

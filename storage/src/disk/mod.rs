@@ -15,7 +15,7 @@ use std::time::SystemTime;
 pub use lossy::LossyDisk;
 pub use real::RealDisk;
 
-/// Creating, renaming or removing a file is durable only after [`sync_dir`](Self::sync_dir) on its directory.
+/// Creating, linking, renaming or removing a file is durable only after [`sync_dir`](Self::sync_dir) on its directory.
 pub trait Disk: Debug + Send + Sync {
     /// An empty file for reading and writing, in place of any that was there.
     fn create(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
@@ -24,6 +24,10 @@ pub trait Disk: Debug + Send + Sync {
     /// The names in a directory, in no order.
     fn list(&self, dir: &Path) -> io::Result<Vec<OsString>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Gives the file at `from` a second name.
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        std::fs::hard_link(from, to)
+    }
     /// Succeeds if the file is already gone.
     fn remove_file(&self, path: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;

@@ -13,10 +13,12 @@ mod reshape;
 pub mod retention;
 mod rewriter;
 mod segment;
+mod share;
 mod source;
 mod sync;
 mod tail;
 mod time;
+mod veil;
 mod walker;
 
 use std::path::{Path, PathBuf};
@@ -30,9 +32,11 @@ pub use cold::ColdSpan;
 pub use kept::SharedLog;
 pub use read::Slice;
 pub use rewriter::{Rewriter, Rewritten};
+pub use share::Share;
 pub use source::Source;
 pub use sync::SyncJob;
 pub use time::TimedOffset;
+pub use veil::Veil;
 
 use crate::error::{IoContext, Result, StorageError};
 use crate::{Batch, Disk, DiskFile, Offset};
@@ -95,6 +99,7 @@ pub struct Log {
     segments: Vec<Segment>,
     /// The records from before the first entry.
     kept: Kept,
+    veils: Arc<[Veil]>,
     active: Arc<ActiveFile>,
     start: Checkpoint,
     /// Where in the active segment the newest checkpoint was taken.

@@ -12,7 +12,8 @@ pub struct SegmentName {
     /// Goes up with each reset, so that one rename outdates every older file.
     pub generation: u32,
     pub first_index: u64,
-    /// Counts the files that compaction wrote, whose other fields are 0. It is 0 in a file of entries.
+    /// Counts the files that compaction wrote, whose other fields are 0, and those shared with another log, whose
+    /// `first_index` is 1. It is 0 in a file of entries.
     pub serial: u64,
 }
 
@@ -29,6 +30,15 @@ pub fn manifest_path(dir: &Path, generation: u32) -> PathBuf {
 }
 
 impl SegmentName {
+    pub fn shared(serial: u64) -> Self {
+        Self { generation: 0, first_index: 1, serial }
+    }
+
+    pub fn is_shared(self) -> bool {
+        self.serial > 0 && self.first_index == 1
+    }
+
+    /// Or shared: a file that counts only if the manifest names it.
     pub fn is_rewritten(self) -> bool {
         self.serial > 0
     }
@@ -44,6 +54,7 @@ impl SegmentName {
     fn stem(self) -> String {
         match self.serial {
             0 => format!("{}-{:020}", self.generation, self.first_index),
+            serial if self.is_shared() => format!("shared-{serial:020}"),
             serial => format!("compacted-{serial:020}"),
         }
     }
@@ -62,6 +73,7 @@ impl SegmentName {
         match stem.split_once('-') {
             None => name.generation = stem.parse().ok()?,
             Some(("compacted", serial)) => name.serial = serial.parse().ok()?,
+            Some(("shared", serial)) => name = Self::shared(serial.parse().ok()?),
             Some((generation, index)) => {
                 (name.generation, name.first_index) = (generation.parse().ok()?, index.parse().ok()?)
             }

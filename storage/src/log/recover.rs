@@ -35,7 +35,8 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
             (start.clone(), header.len() as u64, active)
         }
     };
-    let mut log = Log { disk, dir: dir.to_owned(), segments, kept, active, start, checkpoint_position, committed };
+    let (dir, veils) = (dir.to_owned(), Arc::default());
+    let mut log = Log { disk, dir, veils, segments, kept, active, start, checkpoint_position, committed };
     log.committed = committed.min(log.last().map(|last| last.index));
     Ok(Recovered { committed: log.committed, log, checkpoint })
 }
@@ -136,7 +137,8 @@ impl Survey {
         let path = name.data_path(dir);
         let file = disk.open(&path).during("open", &path)?;
         let found = file.size().during("read", &path)?;
-        if found != size {
+        // The log that a file is shared with may have gone on writing to it.
+        if found < size || (found > size && !name.is_shared()) {
             let cause = format!("the file has {found} bytes, and the manifest says {size}");
             return Err(StorageError::damaged(&path, found.min(size), cause));
         }

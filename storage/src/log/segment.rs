@@ -16,7 +16,7 @@ const HEADER_FORMAT: Format = Format { magic: *b"ANAL", version: 1 };
 const MARK_INTERVAL_BYTES: u64 = 32 << 10;
 const RECENT_MARKS: usize = 16;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Segment {
     pub name: SegmentName,
     pub path: PathBuf,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::frame::Mark;
 use super::walker::{SCAN_BYTES, Walker, Window};
-use super::{Log, SegmentInfo};
+use super::{Log, SegmentInfo, Veil};
 use crate::error::{IoContext, Result, StorageError};
 use crate::{Batch, Disk, DiskFile, Offset};
 
@@ -18,6 +18,7 @@ pub struct Source {
     pub(crate) is_rewritten: bool,
     disk: Arc<dyn Disk>,
     path: PathBuf,
+    veils: Arc<[Veil]>,
     from: Offset,
     at: Mark,
 }
@@ -31,6 +32,7 @@ impl Log {
             is_rewritten: segment.name.is_rewritten(),
             disk: self.disk.clone(),
             path: segment.path.clone(),
+            veils: self.veils.clone(),
             from,
             at: segment.last_mark(|mark| mark.offset <= from),
         })
@@ -68,6 +70,11 @@ impl Source {
         }
         self.at = walker.at;
         Ok(())
+    }
+
+    /// One of its batches, without the records that the log's veils hide.
+    pub fn shown(&self, batch: &Batch) -> Result<Batch> {
+        Veil::apply(&self.veils, batch).map_err(|cause| self.unreadable(batch, cause))
     }
 
     /// For a batch whose checksum matches and whose records do not parse.

@@ -2,6 +2,7 @@
 //! Run it through scripts/bench-scaling.
 
 mod after_commit;
+mod clone;
 mod cut;
 mod hand_over;
 mod reaction;
@@ -23,6 +24,8 @@ enum Scenario {
     HandOver,
     /// The delay of moved keys in a KIP-848 group, beyond its own commit
     AfterCommit,
+    /// The time and the disk that a clone of a large topic takes, and whether it holds just its range
+    Clone,
 }
 
 #[derive(Parser)]
@@ -35,6 +38,9 @@ struct Args {
     /// The size of the large parent, on each node
     #[arg(long, default_value_t = 10_000)]
     megabytes: u64,
+    /// The size of the topic that is cloned, on each node
+    #[arg(long, default_value_t = 5000)]
+    clone_megabytes: u64,
 }
 
 fn main() {
@@ -49,6 +55,7 @@ fn main() {
                     after_commit::measure(&start(), child, settings);
                 }
             }
+            Scenario::Clone => clone::measure(&start(), args.clone_megabytes),
             Scenario::HandOver => {
                 for (name, settings) in hand_over::TIMINGS {
                     hand_over::measure(&start(), name, settings);

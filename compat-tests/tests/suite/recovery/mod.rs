@@ -21,7 +21,7 @@ fn partition_dir(broker: &Broker, topic: &str, partition: i32) -> PathBuf {
 
 /// Waits until every directory under `logs` belongs to a partition in Metadata or to an internal log.
 #[track_caller]
-fn assert_no_orphans(broker: &Broker) {
+pub fn assert_no_orphans(broker: &Broker) {
     wait_for("the orphan directories to go", || {
         let mut owned = BTreeSet::from(["metadata".to_owned()]);
         for topic in broker.client().call(METADATA, &MetadataRequest::default().with_topics(None)).topics {

@@ -1,0 +1,121 @@
+//! Reads the records that a clone began with, without those that it hides. Every batch must be opened for that, so none
+//! of it happens while the log is locked.
+
+use std::cmp::Reverse;
+use std::io;
+use std::ops::Range;
+
+use anabranch_storage::batch::inflated_bytes;
+use anabranch_storage::{Batch, Offset, SharedLog, Slice, StorageError, TimedOffset, Veil};
+use bytes::Bytes;
+
+use super::Replica;
+
+/// What one fetch reads of a partition, and what that may inflate to, give or take a batch.
+pub const READ_BYTES: usize = 4 << 20;
+const INFLATED_BYTES: u64 = 16 << 20;
+
+/// The first of `batches`, which have been checked.
+fn take_batch(batches: &mut Bytes) -> Option<Bytes> {
+    let length = u32::from_be_bytes(*batches.get(8..)?.first_chunk()?) as usize;
+    Some(batches.split_to(length.saturating_add(12).min(batches.len())))
+}
+
+fn thin(veils: &[Veil], mut stored: Bytes, from: Offset, max_bytes: usize) -> io::Result<(Slice, Offset)> {
+    let (mut shown, mut next_offset, mut emptied) = (Vec::new(), from, None);
+    let inflated_before = inflated_bytes();
+    while inflated_bytes() - inflated_before < INFLATED_BYTES
+        && let Some(batch) = take_batch(&mut stored)
+    {
+        let batch = Batch::from_stored(batch).and_then(|batch| Veil::apply(veils, &batch)).map_err(io::Error::other)?;
+        if next_offset > from && shown.len() + batch.bytes().len() > max_bytes {
+            break;
+        }
+        next_offset = batch.offsets().end;
+        emptied = Some(batch.bytes().clone()).filter(|_| batch.record_count() == 0);
+        if emptied.is_none() {
+            shown.extend_from_slice(batch.bytes());
+        }
+    }
+    // As after compaction, a last batch without records takes the reader past what is hidden.
+    shown.extend_from_slice(&emptied.unwrap_or_default());
+    Ok((Slice::Memory(shown.into()), next_offset))
+}
+
+impl Replica {
+    pub(super) fn is_veiled(&self, offset: Offset) -> bool {
+        self.core.log().veils_from(offset).is_some()
+    }
+
+    /// What is shown of `stored`, which was read at `from`, and the offset after it.
+    pub(super) fn veil(
+        &self,
+        veils: &[Veil],
+        stored: &Slice,
+        from: Offset,
+        max_bytes: usize,
+    ) -> Result<(Slice, Offset), StorageError> {
+        // The other connections of this thread move to another meanwhile.
+        let thinned = tokio::task::block_in_place(|| thin(veils, stored.to_bytes()?, from, max_bytes));
+        thinned.map_err(|cause| StorageError::Io { action: "read", path: self.id().to_string().into(), cause })
+    }
+
+    pub(super) fn first_shown(&self, offsets: Range<Offset>) -> Result<Option<Offset>, StorageError> {
+        let transactions = self.core.state.lock().head.transactions.clone();
+        let found = self.search(offsets, i64::MIN, |batch, _, _| !batch.is_control() && !transactions.aborts(batch))?;
+        Ok(found.map(|found| found.offset))
+    }
+
+    pub(super) fn find_shown_time(&self, ms: i64, offsets: Range<Offset>) -> Result<Option<TimedOffset>, StorageError> {
+        self.search(offsets, ms, |_, _, _| true)
+    }
+
+    pub(super) fn find_shown_max_time(&self, offsets: Range<Offset>) -> Result<Option<TimedOffset>, StorageError> {
+        let segments: Vec<_> = self.core.log().sources(offsets.clone()).map(|source| source.info).collect();
+        let mut best: Option<(i64, Reverse<Offset>)> = None;
+        // Newest first, which as a rule spares all the others.
+        for segment in segments.iter().rev() {
+            let stretch = segment.base_offset.max(offsets.start)..segment.next_offset.min(offsets.end);
+            self.search(stretch, best.map_or(0, |(ms, _)| ms), |_, offset, ms| {
+                best = best.max(Some((ms, Reverse(offset))));
+                false
+            })?;
+        }
+        Ok(best.map(|(ms, Reverse(offset))| self.timed(offset, ms)))
+    }
+
+    /// The first shown record within `offsets`, of time `min_ms` or later, that `is_it` by its batch, offset and time.
+    fn search(
+        &self,
+        mut offsets: Range<Offset>,
+        min_ms: i64,
+        mut is_it: impl FnMut(&Batch, Offset, i64) -> bool,
+    ) -> Result<Option<TimedOffset>, StorageError> {
+        loop {
+            let log = self.core.log();
+            let source = log.sources(offsets.clone()).find(|source| source.info.max_timestamp >= Some(min_ms));
+            let Some(source) = source else { return Ok(None) };
+            let batches = source.batches()?;
+            drop(log);
+            for batch in batches {
+                let batch = batch?;
+                if batch.offsets().start >= offsets.end {
+                    return Ok(None);
+                } else if batch.max_timestamp() < min_ms {
+                    continue;
+                }
+                for record in source.shown(&batch)?.open().map_err(|cause| source.unreadable(&batch, cause))?.iter() {
+                    let (offset, ms) = (batch.offsets().start + Offset::from(record.offset_delta), record.timestamp);
+                    if offsets.contains(&offset) && ms >= min_ms && is_it(&batch, offset, ms) {
+                        return Ok(Some(self.timed(offset, ms)));
+                    }
+                }
+            }
+            offsets.start = source.info.next_offset;
+        }
+    }
+
+    fn timed(&self, offset: Offset, timestamp: i64) -> TimedOffset {
+        TimedOffset { offset, timestamp, term: self.epoch_of(offset).unwrap_or(0) }
+    }
+}
