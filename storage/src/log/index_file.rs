@@ -57,6 +57,7 @@ impl IndexFile {
             a.position <= b.position && a.index <= b.index && a.offset <= b.offset && a.envelopes <= b.envelopes
         };
         self.header_crc == segment.header_crc
+            && self.end.envelopes <= self.end.position
             && self.marks.first() == Some(&segment.first())
             && self.marks.iter().chain([&self.end]).is_sorted_by(ascend)
     }

@@ -117,7 +117,7 @@ impl Log {
 
         let fits = |mark: &Mark| mark.position <= limit && mark.offset <= until;
         let nearest = segment.last_mark(fits);
-        if nearest.offset > end.offset {
+        if nearest.offset > end.offset && nearest.position > end.position {
             (walker.at, end) = (nearest, nearest);
         }
         // A frame that fails here ends the slice, and is the error of the next read.
@@ -140,7 +140,9 @@ impl Log {
 /// client can check the fields outside it.
 fn checked_slice(file: &Arc<dyn DiskFile>, mut walker: Walker<'_>, end: Mark) -> Result<(Slice, Offset)> {
     let start = walker.at;
-    let (len, envelopes) = ((end.position - start.position) as usize, (end.envelopes - start.envelopes) as usize);
+    let len = (end.position - start.position) as usize;
+    // One mark may come from the index and the other from a walk, and they need not agree.
+    let envelopes = end.envelopes.saturating_sub(start.envelopes) as usize;
     let copies = (envelopes > 0 && len / (envelopes + 1) < SPAN_BYTES) || walker.window.holds(start.position, len);
     let (mut copy, mut spans) = (Vec::with_capacity(if copies { len } else { 0 }), Vec::<Range<u64>>::new());
     let mut next_offset = None;

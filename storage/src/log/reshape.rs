@@ -56,7 +56,8 @@ impl Log {
         let mut walker = segment.walk(&*file, segment.last_mark(|mark| mark.index <= next_index));
         walker.skip_to_entry(next_index)?;
         let end = walker.at;
-        let saved = IndexFile::read(&*self.disk, &self.dir, segment)?.filter(|saved| saved.end.index <= end.index);
+        let is_before_cut = |saved: &IndexFile| saved.end.index <= end.index && saved.end.position <= end.position;
+        let saved = IndexFile::read(&*self.disk, &self.dir, segment)?.filter(is_before_cut);
         let (checkpoint, checkpoint_position) = match saved.as_ref().and_then(|s| Some((s.checkpoint()?, s.end))) {
             Some((checkpoint, at)) => (checkpoint, at.position),
             None => (self.start_of(nth)?, segment.first().position),
