@@ -29,7 +29,9 @@ pub fn run(CloneArgs { name, sources, config }: CloneArgs, client: &ClientArgs) 
         settings.insert(name.replace('_', "."), value);
     }
     let request = AdminRequest::CloneTopic(CloneSpec { name, sources, settings });
-    let AdminReply::Topic(topic) = client.call(&request)? else { return Err(unexpected_reply()) };
+    let AdminReply::Topic(topic) = output::during("Cloning", || client.call(&request))? else {
+        return Err(unexpected_reply());
+    };
     if client.json {
         return output::print_json(&topic);
     }

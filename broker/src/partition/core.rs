@@ -19,6 +19,7 @@ use super::copying::Copy;
 use super::head::Head;
 use super::members::Members;
 use super::raft::{Snapshot, Types, Vote};
+use super::veiled::Blanks;
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::codec::{decode, encode};
 use crate::data_dir::room::Room;
@@ -109,6 +110,7 @@ pub struct State {
     pub leaders_start: Offset,
     /// The serials of the open transactions that have written during this node's leadership.
     pub serials: BTreeMap<i64, u64>,
+    pub blanks: Blanks,
     /// The start of the newest snapshot.
     pub snapshot: Checkpoint,
     /// Compaction wants the entries of the segments before this offset given up.
@@ -217,6 +219,7 @@ impl Core {
             rolls_after: None,
             leaders_start: 0,
             serials: BTreeMap::new(),
+            blanks: Blanks::default(),
             snapshot,
             retire_before: 0,
             copy: None,

@@ -73,9 +73,11 @@ impl Replica {
         if from >= isolation.end(watermarks) || (max_bytes == 0 && !at_least_one) {
             return Ok(Fetched { records: Slice::Empty, next_offset: from, watermarks, aborted: Vec::new() });
         }
-        let veils = state.log.veils_from(from);
+        let resume_at = state.blanks.skip(from).min(isolation.end(watermarks) - 1);
+        let veils = state.log.veils_from(resume_at);
         let max_bytes = if veils.is_some() { max_bytes.min(veiled::READ_BYTES) } else { max_bytes };
-        let read = state.log.read(from, isolation.end(watermarks), max_bytes, at_least_one);
+        let read = state.log.read(resume_at, isolation.end(watermarks), max_bytes, at_least_one);
+        let read = read.map(|(records, next)| if records.is_empty() { (records, from) } else { (records, next) });
         let aborted = match read {
             Ok((_, next)) if isolation == Isolation::Committed && next > from => {
                 // Compaction may have taken the markers of earlier ones, and a client would wait for those.

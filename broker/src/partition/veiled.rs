@@ -2,6 +2,7 @@
 //! of it happens while the log is locked.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
@@ -14,6 +15,7 @@ use super::Replica;
 /// What one fetch reads of a partition, and what that may inflate to, give or take a batch.
 pub const READ_BYTES: usize = 4 << 20;
 const INFLATED_BYTES: u64 = 16 << 20;
+const MAX_BLANKS: usize = 256;
 
 /// The first of `batches`, which have been checked.
 fn take_batch(batches: &mut Bytes) -> Option<Bytes> {
@@ -21,8 +23,9 @@ fn take_batch(batches: &mut Bytes) -> Option<Bytes> {
     Some(batches.split_to(length.saturating_add(12).min(batches.len())))
 }
 
-fn thin(veils: &[Veil], mut stored: Bytes, from: Offset, max_bytes: usize) -> io::Result<(Slice, Offset)> {
-    let (mut shown, mut next_offset, mut emptied) = (Vec::new(), from, None);
+/// What is shown of `stored`, the offset after it, and whether it has a record from `from` on.
+fn thin(veils: &[Veil], mut stored: Bytes, from: Offset, max_bytes: usize) -> io::Result<(Vec<u8>, Offset, bool)> {
+    let (mut shown, mut next_offset, mut blank) = (Vec::new(), from, None);
     let inflated_before = inflated_bytes();
     while inflated_bytes() - inflated_before < INFLATED_BYTES
         && let Some(batch) = take_batch(&mut stored)
@@ -32,14 +35,43 @@ fn thin(veils: &[Veil], mut stored: Bytes, from: Offset, max_bytes: usize) -> io
             break;
         }
         next_offset = batch.offsets().end;
-        emptied = Some(batch.bytes().clone()).filter(|_| batch.record_count() == 0);
-        if emptied.is_none() {
+        let has_news = match from - batch.offsets().start {
+            ..=0 => batch.record_count() > 0,
+            seen => batch.open().map_err(io::Error::other)?.iter().any(|record| seen <= record.offset_delta.into()),
+        };
+        if has_news {
             shown.extend_from_slice(batch.bytes());
         }
+        blank = (!has_news).then_some(batch);
     }
-    // As after compaction, a last batch without records takes the reader past what is hidden.
-    shown.extend_from_slice(&emptied.unwrap_or_default());
-    Ok((Slice::Memory(shown.into()), next_offset))
+    let has_news = !shown.is_empty();
+    // A last batch with nothing to hand over takes the reader past what is hidden.
+    if let Some(blank) = blank {
+        shown.extend_from_slice(if has_news { blank } else { blank.passed_over(from) }.bytes());
+    }
+    Ok((shown, next_offset, has_news))
+}
+
+/// Stretches of offsets in which fetches have found nothing to show, by their starts. KafkaJS and sarama move on by only one
+/// offset after such a fetch. With these, each reads on from where the last one stopped.
+#[derive(Default)]
+pub struct Blanks(BTreeMap<Offset, Offset>);
+
+impl Blanks {
+    pub fn skip(&self, from: Offset) -> Offset {
+        self.0.range(..=from).next_back().map_or(from, |(_, end)| from.max(*end))
+    }
+
+    fn note(&mut self, blank: Range<Offset>) {
+        if let Some((_, end)) = self.0.range_mut(..=blank.start).next_back().filter(|(_, end)| **end >= blank.start) {
+            *end = blank.end.max(*end);
+            return;
+        }
+        if self.0.len() >= MAX_BLANKS {
+            self.0.clear();
+        }
+        self.0.insert(blank.start, blank.end);
+    }
 }
 
 impl Replica {
@@ -47,7 +79,7 @@ impl Replica {
         self.core.log().veils_from(offset).is_some()
     }
 
-    /// What is shown of `stored`, which was read at `from`, and the offset after it.
+    /// What is shown of `stored`, which was read for a fetch at `from`, and the offset after it.
     pub(super) fn veil(
         &self,
         veils: &[Veil],
@@ -57,7 +89,12 @@ impl Replica {
     ) -> Result<(Slice, Offset), StorageError> {
         // The other connections of this thread move to another meanwhile.
         let thinned = tokio::task::block_in_place(|| thin(veils, stored.to_bytes()?, from, max_bytes));
-        thinned.map_err(|cause| StorageError::Io { action: "read", path: self.id().to_string().into(), cause })
+        let failed = |cause| StorageError::Io { action: "read", path: self.id().to_string().into(), cause };
+        let (shown, next_offset, has_news) = thinned.map_err(failed)?;
+        if !has_news && next_offset > from {
+            self.core.state.lock().blanks.note(from..next_offset);
+        }
+        Ok((Slice::Memory(shown.into()), next_offset))
     }
 
     pub(super) fn first_shown(&self, offsets: Range<Offset>) -> Result<Option<Offset>, StorageError> {

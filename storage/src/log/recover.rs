@@ -29,7 +29,8 @@ pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Result<Recovered> {
             disk.create_dir(dir).during("create", dir)?;
             let (segment, header) = Segment::new(dir, 0, &start)?;
             let file = disk.create(&segment.path).during("create", &segment.path)?;
-            file.write_all_at(&mut [IoSlice::new(&header)], 0).during("write", &segment.path)?;
+            let written = file.write_all_at(&mut [IoSlice::new(&header)], 0).during("write", &segment.path);
+            written.inspect_err(|_| _ = disk.remove_file(&segment.path))?;
             let active = ActiveFile::new(disk.clone(), file, &segment, false);
             segments.push(segment);
             (start.clone(), header.len() as u64, active)

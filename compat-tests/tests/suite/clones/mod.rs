@@ -1,5 +1,6 @@
 //! Topics made from other topics' key ranges.
 
+mod clients;
 mod faults;
 mod one_node;
 
