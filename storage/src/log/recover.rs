@@ -130,6 +130,10 @@ impl Survey {
         let is_left_over = |name: &SegmentName| name.is_rewritten() || *name < manifest.next;
         self.leftovers.extend(indexed.extract_if(.., is_left_over).map(|name| name.index_path(dir)));
         self.leftovers.extend(data.extract_if(.., is_left_over).map(|name| name.data_path(dir)));
+        // A log that started over here would lie before `next`, and be taken for a leftover at every start.
+        if data.is_empty() && manifest.next != SegmentName::default() {
+            return Err(missing(manifest.next));
+        }
         (self.kept.progress, self.kept.has_manifest) = (manifest.progress, true);
         Ok(())
     }
