@@ -143,6 +143,14 @@ impl BrokerConfig {
                 let _ = writeln!(out, "\n[{header}.{table}]");
                 open_table = table;
             }
+            // A default may cross a limit that the topic sets, and is refused only if it is written out beside it.
+            if setting.source() == Source::Default {
+                let mut restated = topic.overrides.clone();
+                restated.insert(setting.name.to_owned(), setting.value().to_owned());
+                if TopicConfig::resolve(&self.topic_defaults, &restated).is_err() {
+                    out.push_str("# ");
+                }
+            }
             let note = match setting.name {
                 _ if setting.source() == Source::Default => "default",
                 _ if setting.source() == Source::Broker => "from the broker",

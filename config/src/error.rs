@@ -14,11 +14,13 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), settings: Vec::new() }
+        Self::about(&[], message.into())
     }
 
     pub(crate) fn about(settings: &[&'static str], message: String) -> Self {
-        Self { message, settings: settings.to_vec() }
+        // Paths and names come from the file too, and are not quoted.
+        let plain = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+        Self { message: message.chars().map(plain).collect(), settings: settings.to_vec() }
     }
 
     pub(crate) fn in_file(self, path: &Path, line: Option<usize>) -> Self {

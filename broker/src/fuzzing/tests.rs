@@ -61,6 +61,18 @@ fn a_damaged_log_is_refused_or_gives_only_what_was_written() {
 }
 
 #[test]
+fn an_index_with_a_good_checksum_and_any_one_number_wrong_panics_nothing() {
+    const SET_VARINT: u8 = 14;
+    // Logs whose first file is an index: one of small batches, and one with several marks.
+    for (sample, nth) in [2, 6].into_iter().flat_map(|sample| (0..40).map(move |nth| (sample, nth))) {
+        for number in [0, 1, 100, -1i8] {
+            println!("sample {sample}, number {nth} set to {number}");
+            SEGMENT.run(&[sample, SET_VARINT, 0, 0, 0, 0, 0, number as u8, nth]);
+        }
+    }
+}
+
+#[test]
 fn a_peers_frame_is_refused_or_survives_a_round_trip() {
     holds(&PEER, 600, 10);
 }
@@ -68,6 +80,18 @@ fn a_peers_frame_is_refused_or_survives_a_round_trip() {
 #[test]
 fn a_config_is_refused_in_one_line_or_loads_again_as_printed() {
     holds(&CONFIG, 50, 10);
+}
+
+#[test]
+fn a_limit_below_its_counterparts_default_loads_again_as_printed() {
+    for limit in ["split_policy.max_partition_size", "split_policy.max_write_rate", "max_partitions"] {
+        assert!((CONFIG.check)(format!("\0[log.a]\npartitioning_mode = 'dynamic'\n{limit} = 1").as_bytes()));
+    }
+}
+
+#[test]
+fn a_path_cannot_break_an_errors_line() {
+    assert!(!(CONFIG.check)(b"\0[log.a]\nguard_keys = \"a\\nb\""));
 }
 
 #[test]
