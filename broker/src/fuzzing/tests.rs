@@ -73,6 +73,12 @@ fn an_index_with_a_good_checksum_and_any_one_number_wrong_panics_nothing() {
 }
 
 #[test]
+fn a_log_whose_manifest_points_past_all_its_files_is_refused() {
+    // Overwrites the manifest's start: `next` is of a later generation, and no segment is kept.
+    assert!(!(SEGMENT.check)(&[4, 13, 6, 4, 0, 0x56, 6, 5, 0]));
+}
+
+#[test]
 fn a_peers_frame_is_refused_or_survives_a_round_trip() {
     holds(&PEER, 600, 10);
 }
