@@ -22,13 +22,18 @@ pub fn check(input: &[u8]) -> bool {
     check_frame(Bytes::copy_from_slice(input)) | check_frame(wrapped.into())
 }
 
+/// serde reserves room for the entries that a map claims, but for about a MiB of them at most. Maps may be nested.
+fn parse_allowance(frame: &[u8]) -> usize {
+    allowance(frame) + (8 << 20)
+}
+
 fn check_frame(frame: Bytes) -> bool {
     let request = round_trip::<PeerRequest>(&frame).map(|(mut request, batches)| {
         if let Some(slot) = request.batches() {
             *slot = batches;
         }
         // These go on to parse the notes and the state within.
-        within(2 * allowance(&frame), || match request {
+        within(2 * parse_allowance(&frame), || match request {
             PeerRequest::Raft(_, RaftRequest::Append(append)) => drop(AppendEntriesRequest::from(append)),
             PeerRequest::Raft(_, RaftRequest::Snapshot { snapshot, .. }) => drop(snapshot.into_raft()),
             _ => {}
@@ -42,7 +47,7 @@ fn check_frame(frame: Bytes) -> bool {
 
 /// A frame parses in little memory, and what it says comes through the writer and the reader unchanged.
 fn round_trip<T: Serialize + DeserializeOwned>(frame: &Bytes) -> Option<(T, Vec<Batch>)> {
-    let (call, message, batches) = within(allowance(frame), || wire::parse::<T>(frame.clone()).ok())?;
+    let (call, message, batches) = within(parse_allowance(frame), || wire::parse::<T>(frame.clone()).ok())?;
     let written = sent(call, &message, &batches);
     let (same_call, same_message, same_batches) = wire::parse::<T>(written.clone()).unwrap();
     assert_eq!((same_call, &same_batches), (call, &batches));

@@ -81,6 +81,8 @@ fn a_log_whose_manifest_points_past_all_its_files_is_refused() {
 #[test]
 fn a_peers_frame_is_refused_or_survives_a_round_trip() {
     holds(&PEER, 600, 10);
+    let claims_a_huge_map = [2, 1, 1, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
+    PEER.run(&claims_a_huge_map);
 }
 
 #[test]
