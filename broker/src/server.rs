@@ -68,8 +68,12 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
     let peers = bind_for_peers(&config).await?;
     let data = DataDir::open(&config.data_dir)?;
     let broker = Arc::new(Broker::new(config, data));
-    let _ = administrator.map(|administrator| broker.security.administrator.set(administrator));
-    let _ = peer_secret.map(|secret| broker.peers.secret.set(secret));
+    if let Some(administrator) = administrator {
+        broker.security.administrator.get_or_init(|| administrator);
+    }
+    if let Some(secret) = peer_secret {
+        broker.peers.secret.get_or_init(|| secret);
+    }
     join::recall_cluster(&broker)?;
     greet(&broker, &doors);
 

@@ -153,7 +153,8 @@ fn four_libraries_connect_in_every_way_or_are_refused_and_no_secret_is_logged() 
         ways.push(Way { sasl: Some((mechanism, WRONG_PASSWORD)), refusal: Some(by_sasl), ..wrong });
     }
 
-    let clients: [(&str, &(dyn Fn(&str) -> Vec<String> + Sync)); 4] = [
+    type Outcomes<'a> = &'a (dyn Fn(&str) -> Vec<String> + Sync);
+    let clients: [(&str, Outcomes); 4] = [
         ("kcat", &|topic| ways.iter().map(|way| kcat_outcome(topic, way)).collect()),
         ("java", &|topic| outcomes(Library::Java4, topic, &ways, Way::for_java)),
         ("franz-go", &|topic| outcomes(Library::FranzGo, topic, &ways, Way::for_librdkafka)),
