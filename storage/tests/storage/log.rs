@@ -210,7 +210,7 @@ fn a_log_opened_after_a_failed_sync_does_not_build_on_what_the_disk_has_dropped(
 fn no_flipped_byte_of_an_open_log_is_read_as_good_data() {
     let dir = tempdir().unwrap();
     let log = Shared(Mutex::new(open(dir.path()).unwrap().log));
-    let batch = |size, ms| batch::build(Codec::None, &vec![(Some(&b"key"[..]), &vec![7; size][..], ms); 2]);
+    let batch = |size, ms| batch::build(Codec::None, &[(Some(&b"key"[..]), &vec![7; size][..], ms); 2]);
     for index in 0..12 {
         let (note, size) = (if index % 3 == 0 { "note" } else { "" }, if index == 9 { 20_000 } else { 5 });
         log.log().append(&[entry(1 + index / 5, index, note, vec![batch(size, 1000 + index as i64)])]).unwrap();
