@@ -44,6 +44,7 @@ fn a_cut_off_leader_acknowledges_nothing_that_is_lost() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn the_checker_catches_acknowledging_before_the_commit() {
     let is_loss = |finding: &Finding| matches!(finding, Finding::Storage(Violation::Lost(_)));
     // A stalled machine can let the leader's second pass without a write, and then there is nothing to catch.
@@ -79,6 +80,7 @@ fn a_retry_across_a_split_is_stored_once() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn the_checker_catches_a_child_without_its_parents_producers() {
     let verdict = retry_across_a_split(&["skip-inherited-producers"]);
     assert!(
@@ -88,6 +90,7 @@ fn the_checker_catches_a_child_without_its_parents_producers() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn the_checker_catches_a_transaction_that_commits_in_part() {
     let verdict = Run::start(&["abort-one-partition"]).finish();
     assert!(verdict.findings.iter().any(|finding| matches!(finding, Finding::PartialCommit { .. })), "{verdict}");

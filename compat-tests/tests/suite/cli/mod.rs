@@ -82,7 +82,10 @@ fn a_broker_needs_no_command_and_says_where_it_is() {
     let (banner, log) = (broker.stdout(), broker.stderr());
     assert!(data.is_dir());
     assert!(banner.contains(&port.address()) && banner.contains(data.to_str().unwrap()), "{banner}");
-    assert!(log.contains("no HTTP listener") && !log.contains('\u{1b}'), "{log}");
+    assert!(
+        log.contains(&format!("the console are served on {}", http_port.address())) && !log.contains('\u{1b}'),
+        "{log}"
+    );
 }
 
 #[test]

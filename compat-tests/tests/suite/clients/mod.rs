@@ -82,8 +82,9 @@ fn passes_every_scenario(library: Library, protocols: &[Protocol]) {
 }
 
 macro_rules! libraries {
-    ($($test:ident: $library:ident with $($protocol:ident)+;)+) => {$(
+    ($($(#[$mark:meta])* $test:ident: $library:ident with $($protocol:ident)+;)+) => {$(
         #[test]
+        $(#[$mark])*
         fn $test() {
             passes_every_scenario(Library::$library, &[$(Protocol::$protocol),+]);
         }
@@ -91,18 +92,34 @@ macro_rules! libraries {
 }
 
 libraries! {
+    #[ignore = "slow: scripts/test-long runs it"]
     java_3: Java3 with Classic Cooperative;
     java_4: Java4 with Classic Cooperative Consumer;
     franz_go: FranzGo with Classic Consumer;
+    #[ignore = "slow: scripts/test-long runs it"]
     sarama: Sarama with Classic;
+    #[ignore = "slow: scripts/test-long runs it"]
     kafka_go: KafkaGo with Classic;
     confluent_kafka: ConfluentKafka with Classic Consumer;
+    #[ignore = "slow: scripts/test-long runs it"]
     kafka_python: KafkaPython with Classic;
+    #[ignore = "slow: scripts/test-long runs it"]
     aiokafka: Aiokafka with Classic;
+    #[ignore = "slow: scripts/test-long runs it"]
     kafkajs: KafkaJs with Classic;
 }
 
+/// What the libraries whose scenarios are slow do on every run.
 #[test]
+fn the_other_libraries_write_and_read_each_codec() {
+    use Library::*;
+    for library in [Java3, Sarama, KafkaGo, KafkaPython, Aiokafka, KafkaJs] {
+        codecs::run(Stage { library, node: &options().start() });
+    }
+}
+
+#[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn without_the_gate_the_scenario_finds_keys_out_of_order() {
     let cluster = Cluster::start(3, &options().hook("no-gate"));
     let verdicts = reshaping::run(Stage { library: Library::FranzGo, node: &cluster.nodes[0] }, Protocol::Classic);

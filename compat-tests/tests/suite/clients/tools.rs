@@ -86,6 +86,7 @@ fn topics_configs_and_replicas_are_administered() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn records_are_written_read_and_deleted_and_their_group_administered() {
     let cluster = three_nodes();
     let node = &cluster.nodes[0];
@@ -143,6 +144,7 @@ fn the_console_consumer_prints_a_reshaped_topic_once_and_in_order() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn the_performance_tests_run_and_transactions_are_shown() {
     let cluster = three_nodes();
     let node = &cluster.nodes[0];

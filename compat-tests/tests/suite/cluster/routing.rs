@@ -13,6 +13,7 @@ use super::*;
 use crate::support::IDEMPOTENT;
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn keys_stay_in_order_through_splits_and_merges_across_nodes() {
     let mut cluster = three_nodes();
     cluster.node(1).client().create_dynamic_topic(TOPIC, &[("reserved.partitions", "4")]);

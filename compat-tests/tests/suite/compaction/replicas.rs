@@ -122,6 +122,7 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
     let (mut cluster, mut random) = (three_nodes(), fastrand::Rng::with_seed(11));
     write(cluster.node(1), 0, batch("first=v"));

@@ -90,6 +90,7 @@ fn cooperative_groups_keep_every_key_in_order() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn without_the_gate_the_same_check_finds_keys_out_of_order() {
     for violations in live_groups(false, EAGER, 1) {
         assert!(violations.iter().any(|violation| matches!(violation, Violation::OutOfOrder { .. })));
@@ -139,6 +140,7 @@ fn afterwards_a_new_latest_group_gets_all_of_the_new_records_and_only_those() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn afterwards_a_group_that_never_commits_gets_each_record_once() {
     let (broker, stored) = after_the_changes(5);
     let group = Group::start(broker.address(), "console", 1, &[TOPIC], &[("enable.auto.commit", "false")]);
@@ -147,6 +149,7 @@ fn afterwards_a_group_that_never_commits_gets_each_record_once() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test-long runs it"]
 fn afterwards_a_group_on_a_static_and_a_dynamic_topic_gets_both() {
     let (broker, mut stored) = after_the_changes(6);
     broker.client().create_topic("audit", 5, &[]);
