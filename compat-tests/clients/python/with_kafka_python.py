@@ -1,8 +1,11 @@
 """kafka-python behind the line protocol."""
 
+import contextlib
 import logging
 import multiprocessing
 import os
+import signal
+import threading
 import time
 
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
@@ -34,11 +37,18 @@ def consume(topic: str, settings: Settings) -> None:
     brokers = settings.pop("bootstrap.servers").split(",")
     consumer = KafkaConsumer(topic, bootstrap_servers=brokers, **keywords(settings))
     ended = end_of_input()
-    while not ended.is_set():
-        for records in consumer.poll(timeout_ms=1000).values():
-            for record in records:
-                say("handled", record.key, record.value, record.partition, record.offset)
-                time.sleep(HANDLING_SECONDS)
+
+    def interrupt() -> None:
+        ended.wait()
+        os.kill(os.getpid(), signal.SIGINT)
+
+    # A poll that times out in the midst of a rejoin can leave the library outside its group for good, so none does.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        threading.Thread(target=interrupt, daemon=True).start()
+        for record in consumer:
+            say("handled", record.key, record.value, record.partition, record.offset)
+            time.sleep(HANDLING_SECONDS)
     consumer.close()
 
 
