@@ -73,7 +73,7 @@ impl Broker {
             security: Security::default(),
             access: Access::default(),
             metrics: Metrics::default(),
-            connections: Connections::new(&config),
+            connections: Connections::of_kafka_clients(&config),
             request_memory: Pool::new(config.request_memory_bytes.max(2 * config.max_request_bytes)),
             is_ready: AtomicBool::new(false),
             config,
@@ -172,7 +172,14 @@ impl Broker {
         let give_up_at = tokio::time::Instant::now() + CONTROLLER_WAIT;
         while tokio::time::Instant::now() < give_up_at {
             let mut leaders = self.leaders.changes();
-            if let Some((controller, _)) = self.leaders.node_of(LogId::METADATA) {
+            if let Some(controller) = self.leaders.controller() {
+                if let Some(feature) = request.later_feature()
+                    && self.peers.is_outdated(controller)
+                {
+                    let message =
+                        format!("the controller, node {controller}, runs a release without {feature}; upgrade it");
+                    return Err(ApiError::invalid(message));
+                }
                 match tokio::time::timeout(CONTROL_LIMIT, self.call(controller, PeerRequest::Control(request.clone())))
                     .await
                 {

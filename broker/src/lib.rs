@@ -17,6 +17,7 @@ pub mod fuzzing;
 mod groups;
 mod hooks;
 mod http;
+mod log_quota;
 mod memory;
 mod metrics;
 mod net;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::acl::{Acl, Filter};
 use super::quota::{QuotaEntity, Traffic};
 use crate::broker::Broker;
-use crate::cluster::catalog::{Catalog, LogId};
+use crate::cluster::catalog::Catalog;
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::error::ApiError;
 
@@ -42,9 +42,6 @@ pub async fn submit<T>(
     let checks: Vec<_> = parts.into_iter().map(|part| part.map(|part| sound.push(part))).collect();
     let reply = match sound.len() {
         0 => Ok(ControlReply::Access(Vec::new())),
-        _ if has_old_controller(broker) => {
-            Err(ApiError::invalid("the controller runs a release without ACLs and quotas; upgrade it"))
-        }
         1..=MAX_AT_ONCE => broker.control(ControlRequest::Access(as_change(sound))).await,
         _ => Err(too_many(format!("one request may make at most {MAX_AT_ONCE} changes"))),
     };
@@ -55,11 +52,6 @@ pub async fn submit<T>(
     let mut outcomes = outcomes.into_iter();
     let mut next = || outcomes.next().unwrap_or_else(|| Err(failure.clone()));
     checks.into_iter().map(|check| check.and_then(|()| next())).collect()
-}
-
-fn has_old_controller(broker: &Broker) -> bool {
-    let controller = broker.leaders.node_of(LogId::METADATA);
-    controller.is_some_and(|(node, _)| broker.peers.is_live(node) && !broker.peers.is_current(node))
 }
 
 fn too_many(limit: String) -> ApiError {

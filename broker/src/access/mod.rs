@@ -5,7 +5,7 @@
 
 pub mod acl;
 mod change;
-mod denials;
+
 pub mod quota;
 pub mod redact;
 mod rights;
@@ -23,9 +23,8 @@ pub use self::rights::Rights;
 pub use self::subject::Subject;
 pub use self::throttle::Meter;
 
-/// This node's state for ACLs and quotas.
+/// This node's state for quotas.
 #[derive(Default)]
 pub struct Access {
-    denials: Mutex<denials::DenialLog>,
     buckets: Mutex<throttle::Buckets>,
 }

@@ -12,11 +12,11 @@ pub const WITHHELD: &str = "(withheld)";
 /// The one setting whose value is made of keys.
 pub const GUARD_KEYS: &str = "guard.keys";
 
-pub fn topics(rights: &Rights<'_>, topics: &mut Vec<TopicSummary>) {
+pub fn topics(rights: &Rights, topics: &mut Vec<TopicSummary>) {
     topics.retain(|topic| rights.sees(&topic.name));
 }
 
-pub fn topic(rights: &Rights<'_>, topic: &mut TopicDescription) {
+pub fn topic(rights: &Rights, topic: &mut TopicDescription) {
     if !rights.allows(Operation::DescribeConfigs, Resource::Topic(&topic.name)) {
         topic.settings.clear();
         topic.settings_withheld = true;
@@ -39,7 +39,7 @@ pub fn lists_keys(value: &str) -> bool {
 }
 
 /// For a refusal to change a topic's ranges. Such a message has any key between quotes.
-pub fn error(rights: &Rights<'_>, topic: &str, mut error: ApiError) -> ApiError {
+pub fn error(rights: &Rights, topic: &str, mut error: ApiError) -> ApiError {
     if let Some(quote) = error.message.find('"')
         && !error.is(ResponseError::UnknownTopicOrPartition)
         && !rights.allows(Operation::Read, Resource::Topic(topic))
@@ -50,13 +50,13 @@ pub fn error(rights: &Rights<'_>, topic: &str, mut error: ApiError) -> ApiError 
 }
 
 /// One who may describe the cluster sees all.
-pub fn groups(rights: &Rights<'_>, groups: &mut Vec<GroupSummary>) {
+pub fn groups(rights: &Rights, groups: &mut Vec<GroupSummary>) {
     if !rights.allows(Operation::Describe, Resource::Cluster) {
         groups.retain(|group| rights.allows(Operation::Describe, Resource::Group(&group.name)));
     }
 }
 
-pub fn group(rights: &Rights<'_>, group: &mut GroupDescription) {
+pub fn group(rights: &Rights, group: &mut GroupDescription) {
     group.offsets.retain(|offset| rights.sees(&offset.topic));
     group.withheld.retain(|withheld| rights.sees(&withheld.topic));
     group.members.iter_mut().for_each(|member| member.assignment.retain(|topic, _| rights.sees(topic)));

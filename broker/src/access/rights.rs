@@ -4,25 +4,28 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use kafka_protocol::ResponseError;
+use parking_lot::Mutex;
 
 use super::{Acl, Operation, Resource, Subject};
 use crate::broker::Broker;
 use crate::cluster::catalog::Section;
 use crate::error::ApiError;
+use crate::log_quota::LogQuota;
 use crate::security::{self, Principal};
 
 /// A denial quotes no more of a name than this.
 const SHOWN_NAME_BYTES: usize = 256;
 
+static DENIALS: Mutex<LogQuota> = Mutex::new(LogQuota::new(20));
+
 /// What a principal may do, by the ACLs of one moment.
-pub struct Rights<'a> {
-    broker: &'a Broker,
+pub struct Rights {
     /// `None` for a super user, and for all when ACLs are off.
     bounds: Option<(Subject, Section<Acl, ()>)>,
 }
 
-impl<'a> Rights<'a> {
-    pub fn of(broker: &'a Broker, principal: &Principal, host: IpAddr) -> Self {
+impl Rights {
+    pub fn of(broker: &Broker, principal: &Principal, host: IpAddr) -> Self {
         let config = &broker.config;
         let is_bound = config.authorizer
             && !config.super_users.iter().any(|user| user.strip_prefix("User:") == Some(&principal.name))
@@ -31,7 +34,7 @@ impl<'a> Rights<'a> {
             let (principal, may_use_unnamed) = (["User:", &principal.name].concat(), config.allow_everyone_if_no_acl);
             (Subject { principal, host, may_use_unnamed }, broker.catalog().acls.clone())
         });
-        Self { broker, bounds }
+        Self { bounds }
     }
 
     /// `None` for one who may do anything.
@@ -54,8 +57,9 @@ impl<'a> Rights<'a> {
         let Some((subject, _)) = self.bounds.as_ref().filter(|_| !self.allows(operation, resource)) else {
             return Ok(());
         };
-        let turn = self.broker.access.denials.lock().take_turn(Instant::now());
-        if let Some(unlogged) = turn {
+        let mut quota = DENIALS.lock();
+        if quota.allows("denial", Instant::now()) {
+            let unlogged = quota.take_unlogged();
             let more =
                 if unlogged > 0 { format!(" ({unlogged} earlier denials were not logged)") } else { String::new() };
             tracing::warn!(

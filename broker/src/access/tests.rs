@@ -8,7 +8,6 @@ use super::acl::Operation::*;
 use super::acl::Permission::{Allow, Deny};
 use super::acl::*;
 use super::change::{MAX_ACLS, MAX_AT_ONCE, MAX_QUOTAS};
-use super::denials::{DenialLog, LINES_PER_PERIOD, PERIOD};
 use super::quota::{Name, Traffic, applicable};
 use super::subject::Acls;
 use super::throttle::{BURST, Buckets, MAX_BUCKETS, MAX_PAUSE};
@@ -136,14 +135,6 @@ fn acls_and_quotas_are_bounded() {
         apply(&mut catalog, Change::AlterQuotas((0..=MAX_QUOTAS).chain([0]).map(edit).collect())).unwrap();
     assert!(outcomes.pop().unwrap().is_ok() && is_limit(outcomes.pop().unwrap().unwrap_err(), MAX_QUOTAS));
     assert_eq!(catalog.quotas.len(), MAX_QUOTAS);
-}
-
-#[test]
-fn denials_are_logged_at_a_bounded_rate_and_the_rest_counted() {
-    let (mut log, now) = (DenialLog::default(), Instant::now());
-    assert_eq!((0..100).filter_map(|_| log.take_turn(now)).count(), LINES_PER_PERIOD as usize);
-    assert_eq!(log.take_turn(now + PERIOD), Some(100 - u64::from(LINES_PER_PERIOD)));
-    assert_eq!(log.take_turn(now + PERIOD), Some(0));
 }
 
 #[test]

@@ -87,7 +87,7 @@ pub fn describe(broker: &Broker) -> ClusterDescription {
     });
     ClusterDescription {
         id: broker.peers.cluster.get().copied(),
-        controller: broker.leaders.node_of(LogId::METADATA).map(|(node, _)| node),
+        controller: broker.leaders.controller(),
         nodes: nodes.collect(),
         transfers: transfers.collect(),
         queued_transfers: placement::plan(&catalog).len(),

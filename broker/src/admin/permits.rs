@@ -10,7 +10,7 @@ use crate::error::ApiError;
 const OF_CONVERSION: [&str; 5] =
     ["partitioning.mode", "key.space", "guard.keys", "reserved.partitions", "max.partitions"];
 
-pub fn check(rights: &Rights<'_>, request: &AdminRequest) -> Result<(), ApiError> {
+pub fn check(rights: &Rights, request: &AdminRequest) -> Result<(), ApiError> {
     match request {
         AdminRequest::ListTopics | AdminRequest::ListGroups => Ok(()),
         AdminRequest::CreateTopic { name, .. } => rights.demand_creation(name),

@@ -13,7 +13,7 @@ use kafka_protocol::protocol::StrBytes;
 use super::{RequestContext, partitions, text};
 use crate::access::{Operation, Resource};
 use crate::broker::Broker;
-use crate::cluster::catalog::{Catalog, LogId, NodeId, Topic};
+use crate::cluster::catalog::{Catalog, NodeId, Topic};
 use crate::cluster::controller::ControlRequest;
 use crate::cluster::topics::TopicSpec;
 use crate::ranges::pinning;
@@ -115,7 +115,7 @@ pub fn cluster_id(broker: &Broker) -> StrBytes {
 
 /// Every node takes admin requests, so this one can stand in for a controller that is missing or out of reach.
 pub fn controller_id(cx: &RequestContext, catalog: &Catalog) -> BrokerId {
-    let controller = cx.broker.leaders.node_of(LogId::METADATA).map(|(node, _)| node);
+    let controller = cx.broker.leaders.controller();
     controller.filter(|node| cx.address_of(catalog, *node).is_some()).unwrap_or(cx.broker.id).into()
 }
 

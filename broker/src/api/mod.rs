@@ -2,17 +2,16 @@
 
 mod access;
 mod admin;
-mod api_versions;
+pub mod api_versions;
 mod fetch;
-mod fetch_encoding;
-mod fetch_session;
+
 mod groups;
 mod list_offsets;
 mod metadata;
 mod offset_for_leader_epoch;
 mod partitions;
 mod produce;
-pub mod security;
+mod security;
 mod transactions;
 
 use std::collections::BTreeSet;
@@ -30,13 +29,16 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{ApiKey, RequestHeader};
 use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, Request, StrBytes};
 
-pub use self::fetch_session::Session as FetchSession;
+pub use self::fetch::Session as FetchSession;
 use crate::access::quota::Traffic;
 use crate::access::{Meter, Operation, Resource, Rights};
 use crate::broker::Broker;
 use crate::cluster::catalog::{Catalog, NodeId};
+use crate::error::ApiError;
+use crate::net::bad_request;
 use crate::net::connection::Connection;
 use crate::net::guard;
+use crate::net::head::Head;
 use crate::net::response::Response;
 
 pub struct RequestContext {
@@ -44,7 +46,7 @@ pub struct RequestContext {
     pub connection: Arc<Connection>,
     pub version: i16,
     pub client_id: StrBytes,
-    correlation_id: i32,
+    pub correlation_id: i32,
     /// The size of the request.
     bytes: usize,
 }
@@ -111,16 +113,8 @@ fn all_served() -> impl Iterator<Item = &'static Served> {
         .flatten()
 }
 
-pub fn bad_request(cause: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause.to_string())
-}
-
 pub fn start(broker: &Arc<Broker>, connection: &Arc<Connection>, mut frame: Bytes) -> io::Result<Pending> {
-    let Some(&[k0, k1, v0, v1, c0, c1, c2, c3]) = frame.first_chunk() else {
-        return Err(bad_request("a request is too short to have a header"));
-    };
-    let (key, version) = (i16::from_be_bytes([k0, k1]), i16::from_be_bytes([v0, v1]));
-    let correlation_id = i32::from_be_bytes([c0, c1, c2, c3]);
+    let Head { key, version, correlation_id } = Head::of(&frame)?;
     let mut cx = RequestContext {
         broker: broker.clone(),
         connection: connection.clone(),
@@ -160,7 +154,7 @@ impl RequestContext {
         Ok(response)
     }
 
-    pub fn rights(&self) -> Rights<'_> {
+    pub fn rights(&self) -> Rights {
         Rights::of(&self.broker, &self.connection.principal, self.connection.peer.ip())
     }
 
@@ -202,6 +196,11 @@ impl RequestContext {
 
 pub fn text(value: impl ToString) -> StrBytes {
     StrBytes::from_string(value.to_string())
+}
+
+/// The error fields of a reply.
+pub fn code_and_message<T>(outcome: &Result<T, ApiError>) -> (i16, Option<StrBytes>) {
+    outcome.as_ref().map_or_else(|error| (error.code, error.wire_message()), |_| (0, None))
 }
 
 /// A duration as requests give it. Negative means none.

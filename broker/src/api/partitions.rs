@@ -21,7 +21,7 @@ pub fn topic<'a>(catalog: &'a Catalog, name: &str, id: Option<Uuid>) -> Result<&
 
 /// The same, if the client may do `operation` there. One that may not cannot tell whether a name is a topic's.
 pub fn permitted<'a>(
-    rights: &Rights<'_>,
+    rights: &Rights,
     operation: Operation,
     catalog: &'a Catalog,
     name: &str,

@@ -21,13 +21,14 @@ use kafka_protocol::messages::{ProduceRequest, ProduceResponse};
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
-use super::{Pending, RequestContext, bad_request, millis, partitions};
+use super::{Pending, RequestContext, millis, partitions};
 use crate::access::quota::Traffic;
 use crate::access::{Operation, Resource};
 use crate::broker::Broker;
 use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, Topic};
 use crate::error::ApiError;
+use crate::net::bad_request;
 use crate::partition::{Command, Outcome, Permit, Stored, WriteError, intake};
 use crate::ranges::router::{Routed, Router};
 use crate::transactions::{ProducerEpoch, Writer};

@@ -2,13 +2,11 @@
 
 use anyhow::{Context, bail};
 use clap::ValueEnum;
-use kafka_protocol::ResponseError;
 use kafka_protocol::messages::create_acls_request::AclCreation;
 use kafka_protocol::messages::delete_acls_request::DeleteAclsFilter;
 use kafka_protocol::messages::{CreateAclsRequest, DeleteAclsRequest, DescribeAclsRequest};
-use kafka_protocol::protocol::StrBytes;
 
-use super::client::{ClientArgs, unexpected_reply};
+use super::client::{ClientArgs, check, unexpected_reply};
 use super::output::{self, table};
 use crate::access::acl::{ANY, Acl, MATCH, Operation, PatternType, Permission, Resource, WILDCARD};
 use crate::api::text;
@@ -128,14 +126,6 @@ pub fn run(AclArgs { command, client }: AclArgs) -> anyhow::Result<()> {
 
 fn word(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
-}
-
-fn check(code: i16, message: &Option<StrBytes>) -> anyhow::Result<()> {
-    match (ResponseError::try_from_code(code), message) {
-        (None, _) => Ok(()),
-        (Some(_), Some(message)) => bail!("{message}"),
-        (Some(error), None) => bail!("{error}"),
-    }
 }
 
 fn list(client: &ClientArgs, principal: Option<String>, resource: Option<Resource<'_>>) -> anyhow::Result<Vec<Acl>> {

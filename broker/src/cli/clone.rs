@@ -1,10 +1,9 @@
 //! `anabranch topic clone`.
 
-use anabranch_config::Overrides;
 use anyhow::ensure;
 
 use super::client::{ClientArgs, unexpected_reply};
-use super::{name_and_value, output, topic_view};
+use super::{output, topic_settings, topic_view};
 use crate::admin::{AdminReply, AdminRequest};
 use crate::clones::{CloneSpec, Source};
 
@@ -23,11 +22,7 @@ pub struct CloneArgs {
 
 pub fn run(CloneArgs { name, sources, config }: CloneArgs, client: &ClientArgs) -> anyhow::Result<()> {
     let sources = sources.iter().map(|text| source(text)).collect::<anyhow::Result<_>>()?;
-    let mut settings = Overrides::new();
-    for text in &config {
-        let (name, value) = name_and_value("--config", text)?;
-        settings.insert(name.replace('_', "."), value);
-    }
+    let settings = topic_settings(&config)?;
     let request = AdminRequest::CloneTopic(CloneSpec { name, sources, settings });
     let AdminReply::Topic(topic) = output::during("Cloning", || client.call(&request))? else {
         return Err(unexpected_reply());

@@ -11,12 +11,12 @@ use futures_util::future::{join_all, select_all, try_join_all};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
-use tokio::process::{Child, ChildStderr, Command};
+use tokio::process::{Child, ChildStderr};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 
-use super::name_and_value;
 use super::output::{self, table};
+use super::{child, name_and_value};
 use crate::admin::{self, AdminRequest};
 
 const USUAL_NODES: u16 = 3;
@@ -131,22 +131,8 @@ impl Recipe {
 }
 
 fn start(recipe: Recipe) -> anyhow::Result<Node> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find this program's own file")?);
-    // In a group of their own, the nodes hear of Ctrl-C from this process alone.
-    command.args(recipe.args()).process_group(0).kill_on_drop(true);
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::process::{getpid, getppid, set_parent_process_death_signal};
-        let parent = getpid();
-        // SAFETY: the closure makes two system calls, and neither allocates nor locks.
-        unsafe {
-            command.pre_exec(move || {
-                set_parent_process_death_signal(Some(Signal::KILL))?;
-                if getppid() == Some(parent) { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) }
-            });
-        }
-    }
+    let mut command = child::command()?;
+    command.args(recipe.args()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut process = command.spawn().with_context(|| format!("cannot start node {}", recipe.id))?;
     let log_relay = tokio::spawn(relay_log(recipe.id, process.stderr.take().expect("it was piped")));
     Ok(Node { recipe, process, log_relay })

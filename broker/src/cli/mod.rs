@@ -20,6 +20,7 @@ mod user;
 
 use std::process::ExitCode;
 
+use anabranch_config::Overrides;
 use clap::{CommandFactory, Parser, Subcommand};
 
 /// A Kafka-compatible broker whose topics split when hot and merge when cold.
@@ -91,4 +92,10 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 fn name_and_value(flag: &str, text: &str) -> anyhow::Result<(String, String)> {
     let Some((name, value)) = text.split_once('=') else { anyhow::bail!("{flag} takes NAME=VALUE, not {text:?}") };
     Ok((name.trim().to_owned(), value.trim().to_owned()))
+}
+
+/// The `--config` flags of a topic command, in either spelling.
+fn topic_settings(flags: &[String]) -> anyhow::Result<Overrides> {
+    let settings = flags.iter().map(|text| name_and_value("--config", text));
+    settings.map(|setting| setting.map(|(name, value)| (name.replace('_', "."), value))).collect()
 }

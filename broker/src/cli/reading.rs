@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anabranch_storage::{Batch, BatchError, Offset, Record};
-use bytes::Bytes;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use kafka_protocol::messages::fetch_response::PartitionData;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
@@ -12,6 +11,7 @@ use kafka_protocol::messages::{FetchRequest, MetadataRequest, MetadataResponse};
 
 use super::client::Session;
 use crate::api::{millis, text};
+use crate::partition::take_batch;
 
 pub const READ_COMMITTED: i8 = 1;
 const PARTITION_FETCH_BYTES: i32 = 1 << 20;
@@ -72,11 +72,4 @@ pub fn walk<E: From<BatchError>>(
         next = next.max(offsets.end);
     }
     Ok(next)
-}
-
-/// `None` at the end of a reply, which the protocol allows to fall inside a batch.
-fn take_batch(rest: &mut Bytes) -> Option<Bytes> {
-    let &[.., a, b, c, d] = rest.first_chunk::<12>()?;
-    let size = 12 + u32::from_be_bytes([a, b, c, d]) as usize;
-    (size <= rest.len()).then(|| rest.split_to(size))
 }

@@ -6,7 +6,7 @@ use anabranch_config::{GuardKeys, Overrides, TopicConfig, guard_keys_from_sample
 use anyhow::{bail, ensure};
 
 use super::client::{ClientArgs, unexpected_reply};
-use super::{name_and_value, output, topic_view};
+use super::{output, topic_settings, topic_view};
 use crate::admin::{AdminReply, AdminRequest};
 
 const WAITING: &str = "Waiting for the cluster";
@@ -138,11 +138,7 @@ fn delete(client: &ClientArgs, name: String) -> anyhow::Result<()> {
 
 /// The `--config` flags, with a sample file of guard keys cut into `partitions` shares.
 fn settings(config: &[String], partitions: Option<i32>) -> anyhow::Result<Overrides> {
-    let mut settings = Overrides::new();
-    for text in config {
-        let (name, value) = name_and_value("--config", text)?;
-        settings.insert(name.replace('_', "."), value);
-    }
+    let mut settings = topic_settings(config)?;
     if let Some(value) = settings.get_mut("guard.keys")
         && let Some(path) = value.strip_prefix('@')
     {

@@ -10,10 +10,9 @@ use kafka_protocol::messages::alter_user_scram_credentials_request::{
 };
 use kafka_protocol::messages::describe_user_scram_credentials_request::UserName;
 use kafka_protocol::messages::{AlterUserScramCredentialsRequest, DescribeUserScramCredentialsRequest};
-use kafka_protocol::protocol::StrBytes;
 use serde_json::json;
 
-use super::client::{ClientArgs, Session, prompt, unexpected_reply};
+use super::client::{ClientArgs, Session, check, prompt, unexpected_reply};
 use super::output::{self, table};
 use crate::api::text;
 use crate::security::files;
@@ -74,11 +73,6 @@ pub fn run(UserArgs { command, client }: UserArgs) -> anyhow::Result<()> {
         true => output::print_json(&to_json(name, &describe(&mut session, Some(name))?.pop().unwrap_or_default().1)),
         false => output::print(&format!("{done} user {}.\n", output::one_line(name))),
     }
-}
-
-fn check(code: i16, message: &Option<StrBytes>) -> anyhow::Result<()> {
-    let Some(error) = ResponseError::try_from_code(code) else { return Ok(()) };
-    Err(message.as_ref().map_or_else(|| error.into(), |message| anyhow::anyhow!("{message}")))
 }
 
 /// One user, if there is one of that name, or all.

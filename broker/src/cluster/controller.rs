@@ -73,6 +73,16 @@ pub enum ControlRequest {
 }
 
 impl ControlRequest {
+    /// The feature that it belongs to, if a controller of the first release would hang up on it.
+    pub fn later_feature(&self) -> Option<&'static str> {
+        match self {
+            Self::Security(_) => Some("listeners and users"),
+            Self::Access(_) => Some("ACLs and quotas"),
+            Self::Clone(_) => Some("clones"),
+            _ => None,
+        }
+    }
+
     /// Whether carrying it out twice does no harm.
     pub fn may_be_repeated(&self) -> bool {
         matches!(self, Self::Register(..) | Self::CreateGroupShards | Self::ProducerIds | Self::RemoveNode(_))

@@ -150,13 +150,13 @@ pub async fn register(broker: &Arc<Broker>, address: HostPort) -> anyhow::Result
             bail!(refusal);
         }
         let _ = tokio::time::timeout(POLL_INTERVAL, broker.leaders.wait_for([LogId::METADATA])).await;
-        let controller = broker.leaders.node_of(LogId::METADATA).map(|(node, _)| node);
+        let controller = broker.leaders.controller();
         if let Some(via) = controller.or_else(|| fastrand::choice(broker.peers.connected_nodes())) {
             match broker.call(via, PeerRequest::Register(broker.id, node.clone())).await {
                 Ok(PeerReply::Control(Ok(ControlReply::Done(version)))) => {
                     // Catching up may be what comes upon damage in the metadata log.
                     while tokio::time::timeout(10 * POLL_INTERVAL, broker.catalog_at(version)).await.is_err() {
-                        replicas::repair(broker).await;
+                        super::repair::rebuild_damaged(broker).await;
                     }
                     return Ok(());
                 }

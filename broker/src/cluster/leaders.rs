@@ -58,6 +58,15 @@ impl Leaders {
         self.look(log, |claim| (claim.node, claim.term))
     }
 
+    pub fn controller(&self) -> Option<NodeId> {
+        self.look(LogId::METADATA, |claim| claim.node)
+    }
+
+    /// The log start that the leader claims, or 0 without one.
+    pub fn log_start(&self, log: LogId) -> Offset {
+        self.look(log, |claim| claim.log_start).unwrap_or(0)
+    }
+
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }

@@ -23,6 +23,7 @@ use uuid::Uuid;
 use super::catalog::{Catalog, NodeId};
 use super::leaders::Leaders;
 use super::messages::{Hello, PROTOCOL_VERSION, PeerReply, PeerRequest, Refusal, Welcome};
+use super::pacer::MovePacer;
 use super::wire::{self, Frame, Link};
 use crate::security::files::Followed;
 use crate::security::peer_secret::{self, PeerSecret};
@@ -94,11 +95,7 @@ pub struct Peers {
     /// Whether a peer has said that this node was removed from the cluster.
     pub removed: watch::Sender<bool>,
     leaders: Arc<Leaders>,
-    move_bytes_per_second: u64,
-    /// That, or the throttle that the catalog has for this node.
-    move_rate: watch::Sender<u64>,
-    /// When the bytes of moves let through so far will have been paid for.
-    moves_paid_at: Mutex<Instant>,
+    pub moves: MovePacer,
 }
 
 pub struct Greeted {
@@ -121,9 +118,7 @@ impl Peers {
             connected: watch::Sender::new(()),
             removed: watch::Sender::new(false),
             leaders,
-            move_bytes_per_second: config.move_bytes_per_second.max(1),
-            move_rate: watch::Sender::new(config.move_bytes_per_second.max(1)),
-            moves_paid_at: Mutex::new(Instant::now()),
+            moves: MovePacer::new(config.move_bytes_per_second),
         }
     }
 
@@ -133,11 +128,7 @@ impl Peers {
 
     /// Keeps a connection to every other node of the catalog and of `--peers`.
     pub fn follow(self: &Arc<Self>, catalog: &Catalog) {
-        let rate = catalog.move_rate(self.me).unwrap_or(self.move_bytes_per_second);
-        if *self.move_rate.borrow() != rate {
-            *self.moves_paid_at.lock() = Instant::now();
-            self.move_rate.send_replace(rate);
-        }
+        self.moves.set_throttle(catalog.move_rate(self.me));
         let listed = catalog.nodes.iter().filter_map(|(id, node)| Some((id, node.peer_address.as_ref()?)));
         let mut wanted: BTreeMap<&NodeId, &HostPort> = listed.chain(&self.configured).collect();
         wanted.retain(|id, _| **id != self.me && !catalog.removed.contains(id));
@@ -160,9 +151,9 @@ impl Peers {
         node == self.me || self.sessions.read().contains_key(&node)
     }
 
-    /// Whether the node is live, and knows every request that this one does.
-    pub fn is_current(&self, node: NodeId) -> bool {
-        node == self.me || self.sessions.read().get(&node).is_some_and(|session| session.revision >= wire::REVISION)
+    /// Whether the node runs a release that does not know every request that this one does.
+    pub fn is_outdated(&self, node: NodeId) -> bool {
+        self.sessions.read().get(&node).is_some_and(|session| session.revision < wire::REVISION)
     }
 
     pub fn connected_nodes(&self) -> Vec<NodeId> {
@@ -192,20 +183,6 @@ impl Peers {
 
     pub async fn call(&self, node: NodeId, request: PeerRequest) -> Result<PeerReply, CallError> {
         self.send(node, request).await?.await
-    }
-
-    /// Paces what this node sends to replicas that are being moved.
-    pub async fn throttle_move(&self, bytes: usize) {
-        let mut rate = self.move_rate.subscribe();
-        let cost = Duration::from_secs_f64(bytes as f64 / *rate.borrow() as f64);
-        let turn = {
-            let mut paid_at = self.moves_paid_at.lock();
-            let turn = Instant::now().max(*paid_at);
-            *paid_at = turn + cost;
-            turn
-        };
-        // A new rate cancels the debts run up under the old one.
-        let _ = tokio::time::timeout_at(turn.into(), rate.changed()).await;
     }
 
     /// Connects and says hello. A refusal comes back as `PermissionDenied`, and a failure to prove the secret as

@@ -28,7 +28,8 @@ struct Attempts {
     cause: String,
 }
 
-pub async fn run(broker: &Arc<Broker>) {
+pub async fn run(broker: Arc<Broker>) {
+    let broker = &broker;
     let mut attempts: HashMap<LogId, Attempts> = HashMap::new();
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -55,7 +56,20 @@ pub async fn run(broker: &Arc<Broker>) {
         }
         drop(undeleted);
         if failures.iter().any(|(_, failure)| *failure == Failure::Damaged) {
-            replicas::repair(broker).await;
+            rebuild_damaged(broker).await;
+        }
+    }
+}
+
+/// Rebuilds the damaged replicas that can be.
+pub async fn rebuild_damaged(broker: &Arc<Broker>) {
+    let _turn = broker.replicas.turn.lock().await;
+    for (log, _) in broker.replicas.failures().into_iter().filter(|(_, failure)| *failure == Failure::Damaged) {
+        // A leader elsewhere is the proof that whole copies exist.
+        if broker.leaders.node_of(log).is_some_and(|(leader, _)| leader != broker.id)
+            && let Err(error) = replicas::rebuild(broker, log).await
+        {
+            tracing::error!("cannot rebuild log {log}: {error}");
         }
     }
 }
@@ -68,7 +82,7 @@ async fn reopen(broker: &Arc<Broker>, log: LogId) -> std::io::Result<()> {
 }
 
 /// Leaders must know which followers have room, or they would take records that can never be committed.
-pub async fn watch_room(broker: &Broker) {
+pub async fn watch_room(broker: Arc<Broker>) {
     let room = &broker.data.room;
     room.set_reserve(broker.config.disk_reserve_bytes);
     loop {

@@ -26,7 +26,7 @@ where
     changes.extend(old.keys().filter(|key| !new.contains_key(key)).map(|key| (row_key(key), None)));
 }
 
-/// Reads the rows that `changes` touched, or with none, all of them.
+/// Applies `changes`, or with none, reads all rows.
 pub fn load<K, V>(
     prefix: &[u8],
     section: &mut Section<K, V>,
@@ -37,13 +37,13 @@ where
     K: Clone + Ord + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
-    let row_keys: Vec<Bytes> = match changes {
-        Some(changes) => changes.iter().map(|(key, _)| key).filter(|key| key.starts_with(prefix)).cloned().collect(),
-        None => table.scan(prefix)?.into_iter().map(|(key, _)| key).collect(),
+    let rows: TableChanges = match changes {
+        Some(changes) => changes.iter().filter(|(key, _)| key.starts_with(prefix)).cloned().collect(),
+        None => table.scan(prefix)?.into_iter().map(|(key, row)| (key, Some(row))).collect(),
     };
-    for row_key in row_keys {
+    for (row_key, row) in rows {
         let (key, entries) = (decode(&row_key[prefix.len()..])?, Arc::make_mut(section));
-        match table.get(&row_key)? {
+        match row {
             Some(row) => entries.insert(key, decode(&row)?),
             None => entries.remove(&key),
         };

@@ -11,10 +11,10 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::catalog::{Catalog, LogId, NodeId};
+use super::elections;
 use super::leaders::Leadership;
 use super::messages::PeerRequest;
 use super::steering::{self, Step};
-use super::{elections, repair};
 use crate::broker::Broker;
 use crate::partition::Replica;
 use crate::partition::leadership::Standing;
@@ -54,12 +54,7 @@ struct Pass<'a> {
     busy: bool,
 }
 
-/// A node's start may depend on all three, as when its disk is full.
 pub async fn run(broker: Arc<Broker>) {
-    tokio::join!(repair::watch_room(&broker), repair::run(&broker), supervise(broker.clone()));
-}
-
-async fn supervise(broker: Arc<Broker>) {
     let mut watched: HashMap<LogId, Watched> = HashMap::new();
     let (mut catalog, mut leaders) = (broker.watch_catalog(), broker.leaders.changes());
     let elections = Arc::new(Semaphore::new(MAX_ELECTIONS));

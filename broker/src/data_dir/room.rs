@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use tokio::sync::Notify;
 
 use crate::cluster::catalog::NodeId;
+use crate::log_quota::LogQuota;
 
 /// Holds blocks and no bytes. It is deleted when something else has taken the reserve, to leave room for what frees more.
 const BALLAST_FILE: &str = "ballast";
@@ -27,7 +28,6 @@ const MARGIN_BYTES: u64 = 1 << 20;
 const MEASURE_INTERVAL: Duration = Duration::from_millis(10);
 /// For how long a peer's word that its disk is full holds.
 pub const NOTICE_LIFE: Duration = Duration::from_secs(2);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Level {
@@ -57,7 +57,6 @@ struct Gauge {
     free: Option<u64>,
     measured_at: Option<Instant>,
     has_ballast: bool,
-    warned_at: Option<Instant>,
 }
 
 pub struct Room {
@@ -69,6 +68,7 @@ pub struct Room {
     pub filled: Notify,
     /// When each peer last said that its disk is full.
     notices: Mutex<BTreeMap<NodeId, Instant>>,
+    warnings: Mutex<LogQuota>,
     /// Only in tests.
     faulty: Option<LossyDisk>,
 }
@@ -76,7 +76,8 @@ pub struct Room {
 impl Room {
     pub fn new(root: &Path, faulty: Option<LossyDisk>) -> Self {
         let (gauge, has_run_out, filled, notices) = Default::default();
-        let room = Self { root: root.to_owned(), gauge, has_run_out, filled, notices, faulty };
+        let warnings = Mutex::new(LogQuota::new(1));
+        let room = Self { root: root.to_owned(), gauge, has_run_out, filled, notices, warnings, faulty };
         // A start on a full disk needs the ballast's room at once.
         drop(room.gauge());
         room
@@ -130,14 +131,12 @@ impl Room {
         if !lacks_room && !matches!(Errno::from_io_error(cause), Some(Errno::MFILE | Errno::NFILE)) {
             return false;
         }
-        let mut gauge = self.gauge.lock();
-        if gauge.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
-            gauge.warned_at = Some(Instant::now());
-            let remedy = if lacks_room { "the disk has room" } else { "file descriptors are free (see `ulimit -n`)" };
+        let remedy = if lacks_room { "the disk has room" } else { "file descriptors are free (see `ulimit -n`)" };
+        if self.warnings.lock().allows(remedy, Instant::now()) {
             tracing::warn!("{error}; this and the like will be tried again until {remedy}");
         }
         if lacks_room {
-            self.run_out(&mut gauge);
+            self.run_out(&mut self.gauge.lock());
         }
         true
     }

@@ -11,8 +11,9 @@ use kafka_protocol::protocol::Encodable;
 use super::allocations::{allowance, within};
 use super::requests::{DECODERS, random_request};
 use super::{pick, sasl};
-use crate::groups::consumer::{Assignment, Subscription};
+use crate::groups::classic::consumer::{Assignment, Subscription};
 use crate::net::guard::{self, shapes};
+use crate::net::head::Head;
 
 pub fn check(input: &[u8]) -> bool {
     request(input) | subscription(input) | assignment(input) | sasl::check(input)
@@ -22,8 +23,7 @@ pub fn check(input: &[u8]) -> bool {
 fn request(frame: &[u8]) -> bool {
     let elements = within(0, || guard::count_elements(frame));
     assert!(elements <= frame.len());
-    let Some(&[k0, k1, v0, v1]) = frame.first_chunk() else { return false };
-    let (key, version) = (i16::from_be_bytes([k0, k1]), i16::from_be_bytes([v0, v1]));
+    let Some(Head { key, version, .. }) = Head::peek(frame) else { return false };
     let Some(&(api, decode)) = DECODERS.iter().find(|(api, _)| *api as i16 == key) else { return false };
     let Ok(unread) = guard::unread_bytes(api, version, frame) else { return false };
     let decoded = decode(api, version, frame);

@@ -8,9 +8,10 @@ use futures_util::future::try_join_all;
 use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 
+use super::classic::consumer;
 use super::group::{Group, State};
 use super::peer::{self, PeerReply, PeerRequest};
-use super::{consumer, shard_of};
+use super::shard_of;
 use crate::broker::Broker;
 use crate::cluster::catalog::{GROUP_SHARDS, LogId, NodeId, Topic};
 use crate::error::ApiError;

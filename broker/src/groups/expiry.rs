@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::group::{Group, State};
 use super::store;
 use crate::broker::Broker;
-use crate::clock::now_ms;
+use crate::clock::{millis, now_ms};
 use crate::cluster::catalog::{Catalog, LogId};
 use crate::hooks;
 
@@ -28,7 +28,7 @@ impl Group {
         // The table shows a commit only once it is applied, so topics with one on its way are left alone.
         self.update(|state, _| Ok(std::mem::take(&mut state.just_committed)))?;
         self.saved().await?;
-        let (commits, limit) = (self.store.commits(&self.name, None)?, now_ms() - retention(broker).as_millis() as i64);
+        let (commits, limit) = (self.store.commits(&self.name, None)?, now_ms() - millis(retention(broker)));
         let mut by_topic: BTreeMap<Uuid, (Vec<LogId>, bool)> = BTreeMap::new();
         for (log, commit) in commits {
             let (old, has_newer) = by_topic.entry(log.topic).or_default();
@@ -101,7 +101,7 @@ impl State {
         let mut topics: BTreeSet<Uuid> = self.interests.topics.keys().copied().collect();
         for protocol in self.membership.members.values().flat_map(|member| &member.profile.protocols) {
             let metadata = self.is_consumer_group().then(|| protocol.metadata.clone());
-            let names = metadata.and_then(super::consumer::Subscription::parse)?.topics;
+            let names = metadata.and_then(super::classic::consumer::Subscription::parse)?.topics;
             topics.extend(names.iter().filter_map(|name| catalog.topic(name)).map(|topic| topic.id));
         }
         Some(topics)

@@ -11,12 +11,13 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use uuid::Uuid;
 
-use super::consumer::{self, Assignment, Partitions, Subscription};
+use super::classic::consumer::{self, Assignment, Partitions, Subscription};
+use super::classic::member::{Answer, Ticket};
+use super::classic::membership::{Member, Membership, Phase};
 use super::gate::{Gate, Reading};
 use super::incremental::interests::Interests;
 use super::incremental::roster::Roster;
-use super::member::{Answer, Client, Ticket};
-use super::membership::{Member, Membership, Phase};
+use super::member::Client;
 use super::store::{self, Commit, Dated, Header, PendingCommit, Saved, Store, StoredGroup, StoredMember};
 use crate::clock::now_ms;
 use crate::cluster::catalog::{Catalog, LogId, Topic};

@@ -38,8 +38,8 @@ pub async fn progress(broker: &Arc<Broker>, groups: Vec<String>) -> BTreeMap<Str
     let mut by_coordinator: BTreeMap<NodeId, Vec<String>> = BTreeMap::new();
     for group in groups {
         let coordinator = broker.leaders.node_of(LogId::group_shard(shard_of(&group)));
-        // The release before this one hangs up on the request.
-        if let Some((node, _)) = coordinator.filter(|(node, _)| broker.peers.is_current(*node)) {
+        // The first release hangs up on the request.
+        if let Some((node, _)) = coordinator.filter(|(node, _)| !broker.peers.is_outdated(*node)) {
             by_coordinator.entry(node).or_default().push(group);
         }
     }
@@ -71,7 +71,7 @@ impl Group {
             let positions = commits.into_iter().filter(|(partition, _)| is_in_use(topic, *partition));
             let positions = positions.map(|(partition, commit)| {
                 // What retention has taken will not be read.
-                let start = broker.leaders.get(topic.log(partition)).map_or(0, |leader| leader.log_start);
+                let start = broker.leaders.log_start(topic.log(partition));
                 (partition, commit.offset.max(start))
             });
             let withheld = self.update(|state, _| self.withheld(broker, state, topic))?;

@@ -1,30 +1,29 @@
 //! Consumer groups: their coordinator, and the gate that keeps each key in order through splits and merges.
 //!
-//! `membership`, `gate`, `assign` and `readers` decide, and are pure. `group`, `offsets` and `store` keep what they
-//! decide in a replicated shard; `driver` gives them time and news; `holds` is their place in Fetch.
-//! `incremental` takes the place of `membership` and `assign` for groups of KIP-848.
+//! `classic` and `incremental` (KIP-848) are the two protocols, and `gate` tells both what may be read. `group`,
+//! `offsets`, `pending` and `expiry` keep what they decide in the `store` of a replicated `shard`, and `driver` gives
+//! them time and news. `describe`, `lag` and `reset` serve the commands and the console.
 //! docs/consumer-groups.md tells the behaviour.
 
-mod assign;
-pub mod consumer;
+pub mod classic;
 pub mod describe;
 mod driver;
 mod expiry;
 mod gate;
 mod group;
-mod holds;
+
 pub mod incremental;
 pub mod lag;
 pub mod member;
-mod membership;
+
 mod offsets;
 mod peer;
 mod pending;
-mod readers;
+
 pub mod reset;
 mod shard;
 pub mod store;
-mod tails;
+
 #[cfg(test)]
 mod tests;
 
@@ -36,9 +35,9 @@ use kafka_protocol::ResponseError;
 use tokio::sync::watch;
 use xxhash_rust::xxh64::xxh64;
 
+use self::gate::holds::Holds;
+pub use self::gate::holds::{ConnectionReads, held_back, note_fetch};
 use self::group::Group;
-use self::holds::Holds;
-pub use self::holds::{ConnectionReads, held_back, note_fetch};
 pub use self::peer::{PeerReply, PeerRequest, handle as handle_peer_request};
 use self::shard::Shard;
 pub use self::store::Commit;

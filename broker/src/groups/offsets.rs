@@ -79,7 +79,7 @@ impl Group {
     pub fn facts<'a>(&self, broker: &Broker, topic: &'a Topic) -> Result<Option<Facts<'a>>, ResponseError> {
         let Some(map) = &topic.ranges else { return Ok(None) };
         let commits = self.store.commits(&self.name, Some(topic.id))?;
-        let log_start = |partition| broker.leaders.get(topic.log(partition)).map_or(0, |leader| leader.log_start);
+        let log_start = |partition| broker.leaders.log_start(topic.log(partition));
         Ok(Some(Facts {
             map,
             commits: commits.into_iter().map(|(log, commit)| (log.partition, commit.offset)).collect(),

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::describe::{self, GroupDescription, GroupSummary};
+use super::gate::readers::{Sighting, Watch};
+use super::gate::tails::{self, Spans};
 use super::lag::{self, Progress};
-use super::readers::{Sighting, Watch};
 use super::reset::{self, Position};
-use super::tails::{self, Spans};
 use crate::broker::Broker;
 use crate::cluster::catalog::{LogId, NodeId};
 use crate::cluster::messages;

@@ -9,7 +9,7 @@ use kafka_protocol::ResponseError;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::describe::{self, CommittedOffset, ask_coordinator, no_answer};
+use super::describe::{CommittedOffset, ask_coordinator, no_answer};
 use super::member::Caller;
 use super::peer::{self, PeerReply, PeerRequest};
 use super::{Commit, shard_of};
@@ -39,15 +39,9 @@ pub struct Reset {
     pub dry_run: bool,
 }
 
-/// Gives the new offsets. Either all are committed or none.
+/// Gives the new offsets on the topics that are named. Either all are committed or none.
 pub async fn reset(broker: &Arc<Broker>, reset: Reset) -> Result<Vec<CommittedOffset>, ApiError> {
-    let Reset { group, mut topics, to, dry_run } = reset;
-    if topics.is_empty() {
-        topics.extend(describe::describe(broker, &group).await?.offsets.into_iter().map(|each| (each.topic, None)));
-    }
-    if topics.is_empty() {
-        return Err(ApiError::invalid(format!("group {group:?} has no offsets, so name a topic with --topic")));
-    }
+    let Reset { group, topics, to, dry_run } = reset;
     let (catalog, mut wanted) = (broker.catalog(), BTreeMap::<_, (&Arc<Topic>, BTreeSet<i32>)>::new());
     for (name, partition) in BTreeSet::from_iter(topics) {
         let topic = catalog.topic(&name).ok_or_else(|| ApiError::unknown_topic(&name))?;

@@ -26,9 +26,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use uuid::Uuid;
 
+use super::classic::member::{Generation, Profile};
 use super::gate::Reading;
 use super::incremental::member::{Epochs, Seat};
-use super::member::{Generation, Profile};
 use crate::cluster::catalog::{Catalog, LogId};
 use crate::codec;
 use crate::partition::Permit;

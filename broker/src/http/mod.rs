@@ -11,9 +11,9 @@ mod views;
 
 use std::convert::Infallible;
 use std::io::{self, Write};
-use std::net::IpAddr;
+
 use std::pin::pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anabranch_config::DEFAULT_HTTP_PORT;
@@ -23,16 +23,18 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+
 use tokio::time::timeout;
 
 use self::door::Door;
 use self::routes::Site;
 pub use self::routes::readiness;
 use crate::broker::Broker;
+use crate::net::census::{Connections, Limit};
+use crate::net::sockets;
 
-const MAX_CONNECTIONS: usize = 256;
-const MAX_CONNECTIONS_PER_ADDRESS: usize = 64;
+const MAX_CONNECTIONS: Limit = (256, "the limit for HTTP");
+const MAX_CONNECTIONS_PER_ADDRESS: Limit = (64, "the limit for HTTP from one address");
 /// Room for the name of a group at its longest, percent-encoded.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 /// Also how long a connection may be idle.
@@ -59,7 +61,9 @@ pub async fn start(broker: Arc<Broker>) -> anyhow::Result<impl Future<Output = (
     }
     let site = Arc::new(Site::new(broker, door));
     Ok(async move {
-        tokio::join!(site.timeline.follow(&site.broker), accept(&site, listener));
+        let connections = Arc::new(Connections::new(MAX_CONNECTIONS, MAX_CONNECTIONS_PER_ADDRESS));
+        let accepting = sockets::accept(listener, |socket| serve(site.clone(), connections.clone(), socket));
+        tokio::join!(site.timeline.follow(&site.broker), accepting);
     }
     .boxed())
 }
@@ -78,39 +82,17 @@ async fn bind(broker: &Broker) -> anyhow::Result<Option<TcpListener>> {
     }
 }
 
-async fn accept(site: &Arc<Site>, listener: TcpListener) {
-    let (mut connections, mut open) = (JoinSet::new(), Vec::<Weak<IpAddr>>::new());
-    loop {
-        let Ok((socket, from)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        while connections.try_join_next().is_some() {}
-        open.retain(|each| each.strong_count() > 0);
-        let from = Arc::new(from.ip().to_canonical());
-        if open.len() >= MAX_CONNECTIONS {
-            turn_away(socket, &format!("{MAX_CONNECTIONS} connections"));
-        } else if open.iter().filter(|each| each.upgrade().as_ref() == Some(&from)).count()
-            >= MAX_CONNECTIONS_PER_ADDRESS
-        {
-            turn_away(socket, &format!("{MAX_CONNECTIONS_PER_ADDRESS} connections from one address"));
-        } else {
-            open.push(Arc::downgrade(&from));
-            connections.spawn(serve(site.clone(), socket, from));
+async fn serve(site: Arc<Site>, connections: Arc<Connections>, socket: TcpStream) -> io::Result<()> {
+    let address = socket.peer_addr()?.ip().to_canonical();
+    let _counted = match connections.count(address) {
+        Ok(counted) => counted,
+        Err(refusal) => {
+            // This takes no waiting on a new socket.
+            let reply = format!("HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n{refusal}\n");
+            let _ = socket.into_std()?.write(reply.as_bytes());
+            return Err(refusal);
         }
-    }
-}
-
-/// Says why if that takes no waiting, as on a new socket it does not.
-fn turn_away(socket: TcpStream, limit: &str) {
-    let reply = format!("HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\nthe limit is {limit}\n");
-    let _ = socket.into_std().and_then(|mut socket| socket.write(reply.as_bytes()));
-}
-
-/// The connection counts as open for as long as `from` lives.
-async fn serve(site: Arc<Site>, socket: TcpStream, from: Arc<IpAddr>) {
-    let _ = socket.set_nodelay(true);
-    let address = *from;
+    };
     let answer = service_fn(move |request| site.clone().answer(request, address).map(Ok::<_, Infallible>));
     let mut builder = http1::Builder::new();
     // Without `writev` a reply would be copied, out of reach of the limit on their memory.
@@ -120,4 +102,5 @@ async fn serve(site: Arc<Site>, socket: TcpStream, from: Arc<IpAddr>) {
         connection.as_mut().graceful_shutdown();
         let _ = timeout(LAST_REPLY_LIMIT, connection).await;
     }
+    Ok(())
 }

@@ -20,8 +20,8 @@ use super::timeline::Timeline;
 use super::{assets, views};
 use crate::access::{Operation, Resource, Rights};
 use crate::broker::Broker;
-use crate::cluster::catalog::LogId;
 use crate::error::ApiError;
+use crate::log_quota::{self, LogQuota};
 use crate::metrics;
 use crate::security::{self, Principal};
 
@@ -33,7 +33,6 @@ const MAX_LOGINS: usize = 2;
 const MAX_REPLY_BYTES: usize = 64 * 1024 * 1024;
 const ANSWER_LIMIT: Duration = Duration::from_secs(15);
 const FAILED_LOGIN_DELAY: Duration = Duration::from_millis(300);
-const FAILED_LOGIN_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -56,7 +55,7 @@ pub struct Site {
     jobs: Arc<Semaphore>,
     logins: Semaphore,
     reply_bytes: Arc<Semaphore>,
-    failure_logged_at: Mutex<Option<Instant>>,
+    failed_logins: Mutex<LogQuota>,
 }
 
 /// A content type and a body.
@@ -89,7 +88,7 @@ pub fn readiness(broker: &Broker) -> Result<(), &'static str> {
     } else if !broker.is_ready.load(Relaxed) {
         Err("the node is starting")
     } else {
-        broker.leaders.node_of(LogId::METADATA).map(drop).ok_or("the node knows of no controller")
+        broker.leaders.controller().map(drop).ok_or("the node knows of no controller")
     }
 }
 
@@ -102,7 +101,7 @@ impl Site {
             jobs: Arc::new(Semaphore::new(MAX_JOBS)),
             logins: Semaphore::new(MAX_LOGINS),
             reply_bytes: Arc::new(Semaphore::new(MAX_REPLY_BYTES)),
-            failure_logged_at: Mutex::default(),
+            failed_logins: Mutex::new(LogQuota::new(1)),
         }
     }
 
@@ -155,7 +154,7 @@ impl Site {
         tokio::spawn(job).await.map_err(unavailable)?
     }
 
-    async fn work(&self, rights: &Rights<'_>, path: &str, query: &str) -> Result<(&'static str, String), Refusal> {
+    async fn work(&self, rights: &Rights, path: &str, query: &str) -> Result<(&'static str, String), Refusal> {
         if path == "/metrics" {
             rights.demand(Operation::Describe, Resource::Cluster)?;
             return Ok((OPEN_METRICS, metrics::scrape(self.broker.clone()).await.map_err(unavailable)?));
@@ -171,7 +170,7 @@ impl Site {
         let Some(authorization) = authorization else {
             return match self.door.needs_login {
                 true => Err(unknown("log in with the name and password of a user of the cluster")),
-                false => Ok(Principal { name: "ANONYMOUS".into() }),
+                false => Ok(Principal::anonymous()),
             };
         };
         // Until then its users and ACLs may be those of long ago.
@@ -192,10 +191,8 @@ impl Site {
 
     /// Without the name, which may be a password typed in the wrong field.
     fn log_failed_login(&self, from: IpAddr) {
-        let mut logged_at = self.failure_logged_at.lock();
-        if logged_at.is_none_or(|at| at.elapsed() >= FAILED_LOGIN_LOG_INTERVAL) {
-            *logged_at = Some(Instant::now());
-            tracing::warn!("an HTTP login from {from} failed; no other is logged for {FAILED_LOGIN_LOG_INTERVAL:?}");
+        if self.failed_logins.lock().allows("login", Instant::now()) {
+            tracing::warn!("an HTTP login from {from} failed; no other is logged for {:?}", log_quota::PERIOD);
         }
     }
 

@@ -20,7 +20,7 @@ use crate::ranges::lineage::RangeMap;
 const GROUPS_PER_PAGE: usize = 100;
 
 /// `None` if there is no such view.
-pub async fn show(site: &Site, rights: &Rights<'_>, view: &str, query: &str) -> Result<Option<String>, ApiError> {
+pub async fn show(site: &Site, rights: &Rights, view: &str, query: &str) -> Result<Option<String>, ApiError> {
     let (broker, name) = (&site.broker, parameter(query, "name"));
     let shown = match view {
         "nodes" => {
@@ -45,7 +45,7 @@ pub async fn show(site: &Site, rights: &Rights<'_>, view: &str, query: &str) -> 
     Ok(Some(shown.to_string()))
 }
 
-async fn topic(site: &Site, rights: &Rights<'_>, name: &str) -> Result<Value, ApiError> {
+async fn topic(site: &Site, rights: &Rights, name: &str) -> Result<Value, ApiError> {
     rights.demand(Describe, Resource::Topic(name))?;
     let topic = topics::find(&site.broker, name)?;
     let mut described = topics::describe(&site.broker, &topic).await;
@@ -79,7 +79,7 @@ fn limits(topic: &Topic) -> Value {
     json!({"write_rate": policy.max_write_rate, "read_rate": policy.max_read_rate, "bytes": policy.max_partition_size})
 }
 
-async fn groups(broker: &Arc<Broker>, rights: &Rights<'_>, filter: &str, page: usize) -> Result<Value, ApiError> {
+async fn groups(broker: &Arc<Broker>, rights: &Rights, filter: &str, page: usize) -> Result<Value, ApiError> {
     let mut all = describe::list(broker).await?;
     redact::groups(rights, &mut all);
     all.retain(|group| group.name.to_lowercase().contains(filter));
@@ -95,7 +95,7 @@ async fn groups(broker: &Arc<Broker>, rights: &Rights<'_>, filter: &str, page: u
     Ok(json!({"total": all.len(), "groups": rows.collect::<Value>()}))
 }
 
-async fn group(broker: &Arc<Broker>, rights: &Rights<'_>, name: String) -> Result<Value, ApiError> {
+async fn group(broker: &Arc<Broker>, rights: &Rights, name: String) -> Result<Value, ApiError> {
     rights.demand(Describe, Resource::Group(&name))?;
     let mut described = describe::describe(broker, &name).await?;
     redact::group(rights, &mut described);
@@ -114,7 +114,7 @@ impl Lags {
         Self { ends: Ends::of(broker, &progress).await, progress }
     }
 
-    fn of(&self, broker: &Broker, rights: &Rights<'_>, group: &str, by_partition: bool) -> Value {
+    fn of(&self, broker: &Broker, rights: &Rights, group: &str, by_partition: bool) -> Value {
         let catalog = broker.catalog();
         let topics = self.progress.get(group).into_iter().flatten().filter_map(|progress| {
             let topic = catalog.topic_by_id(progress.topic).filter(|topic| rights.sees(&topic.name))?;

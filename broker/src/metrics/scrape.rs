@@ -12,7 +12,7 @@ use tokio::task::{JoinError, spawn_blocking};
 use super::sheet::{Labels, Sheet, label};
 use super::{ADMIN_SLOT, Metrics, Tally, process};
 use crate::broker::Broker;
-use crate::cluster::catalog::{Catalog, GROUP_SHARDS, LogId, Topic};
+use crate::cluster::catalog::{Catalog, GROUP_SHARDS, Topic};
 use crate::groups::describe::{self, GroupSummary};
 use crate::groups::lag::{self, Ends, Progress};
 
@@ -55,7 +55,7 @@ fn node(sheet: &mut Sheet, broker: &Broker, catalog: &Catalog) {
     let identity = vec![label("node", &broker.id.to_string()), label("version", env!("CARGO_PKG_VERSION"))];
     sheet.gauges("anabranch_build_info", "Always 1.", [(identity, 1.0)]);
     sheet.gauge("anabranch_ready", "Whether /ready says so.", crate::http::readiness(broker).is_ok().into());
-    let is_controller = broker.leaders.node_of(LogId::METADATA).is_some_and(|(node, _)| node == broker.id);
+    let is_controller = broker.leaders.controller() == Some(broker.id);
     sheet.gauge("anabranch_controller", "Whether this node is the controller.", is_controller.into());
     sheet.gauge("anabranch_nodes", "Nodes in the cluster.", catalog.nodes.len() as f64);
     let live = catalog.nodes.keys().filter(|node| broker.peers.is_live(**node)).count();

@@ -1,4 +1,4 @@
-//! Counts client connections, and turns away those that are too many.
+//! Counts a listener's connections, and turns away those that are too many.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,10 +8,12 @@ use anabranch_config::BrokerConfig;
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 
+/// A number of connections, and what sets it.
+pub type Limit = (usize, &'static str);
+
 pub struct Connections {
-    /// With what sets it.
-    limit: (usize, &'static str),
-    limit_per_ip: usize,
+    limit: Limit,
+    limit_per_ip: Limit,
     counts: Mutex<Counts>,
 }
 
@@ -25,12 +27,16 @@ struct Counts {
 pub struct Counted<'a>(&'a Connections, IpAddr);
 
 impl Connections {
-    pub fn new(config: &BrokerConfig) -> Self {
+    pub fn new(limit: Limit, limit_per_ip: Limit) -> Self {
+        Self { limit, limit_per_ip, counts: Mutex::default() }
+    }
+
+    pub fn of_kafka_clients(config: &BrokerConfig) -> Self {
         // Clients must not take the descriptors that logs and peers need.
         let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| (files - files / 4) as usize);
         let limit =
             (config.max_connections, "max.connections").min((files, "three quarters of the limit on open files"));
-        Self { limit, limit_per_ip: config.max_connections_per_ip, counts: Mutex::default() }
+        Self::new(limit, (config.max_connections_per_ip, "max.connections.per.ip"))
     }
 
     pub fn open(&self) -> usize {
@@ -40,14 +46,9 @@ impl Connections {
     pub fn count(&self, from: IpAddr) -> io::Result<Counted<'_>> {
         let mut counts = self.counts.lock();
         let from_there = counts.by_ip.get(&from).copied().unwrap_or(0);
-        for (count, (limit, name)) in
-            [(counts.all, self.limit), (from_there, (self.limit_per_ip, "max.connections.per.ip"))]
-        {
+        for (count, (limit, name)) in [(counts.all, self.limit), (from_there, self.limit_per_ip)] {
             if count >= limit {
-                return Err(io::Error::new(
-                    io::ErrorKind::InvalidData,
-                    format!("too many connections: {name} is {limit}"),
-                ));
+                return Err(super::bad_request(format!("too many connections: {name} is {limit}")));
             }
         }
         counts.all += 1;

@@ -17,16 +17,18 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 use uuid::Uuid;
 
+use super::bad_request;
+use super::head::Head;
 use super::pool::{Lease, stalls_at};
 use super::requests::{Progress, Request, RequestReader};
 use super::response::Response;
 use super::stream::Writer;
-use crate::api::{self, FetchSession, Pending, bad_request};
+use crate::api::{self, FetchSession, Pending};
 use crate::broker::Broker;
 use crate::groups::ConnectionReads;
 use crate::ranges::router::Router;
 use crate::scaling::meter::CountedReads;
-use crate::security::{self, Listener, Principal};
+use crate::security::{self, Admitted, Listener, Principal};
 
 /// Past either limit the connection is not read until replies have gone out.
 const MAX_REQUESTS_IN_FLIGHT: usize = 64;
@@ -76,7 +78,7 @@ pub async fn serve(broker: Arc<Broker>, listener: Arc<Listener>, socket: TcpStre
     SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
     // Boxed, or every connection would keep the handshake's memory.
     let admitted = timeout(LOGIN_LIMIT, Box::pin(security::admit(&broker, &listener, socket))).await;
-    let (stream, principal, software) =
+    let Admitted { stream, principal, software } =
         admitted.map_err(|_| bad_request(format!("it did not log in within {} s", LOGIN_LIMIT.as_secs())))??;
     let connection = Arc::new(Connection {
         id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -132,8 +134,7 @@ async fn converse(
         let has_room = queue.len() < MAX_REQUESTS_IN_FLIGHT && bytes_in_flight < MAX_BYTES_IN_FLIGHT;
         let may_start = has_room && muted_until.is_none() && queue.back().is_none_or(|last| last.pending.overlaps);
         if let Some(Request { frame, lease }) = next.take_if(|_| may_start) {
-            let (api_key, size, at) =
-                (frame.first_chunk().map_or(-1, |key| i16::from_be_bytes(*key)), frame.len(), Instant::now());
+            let (api_key, size, at) = (Head::peek(&frame).map_or(-1, |head| head.key), frame.len(), Instant::now());
             match api::start(broker, connection, frame) {
                 Ok(pending) => {
                     queue.push_back(Started { pending, api_key, size, at, lease });

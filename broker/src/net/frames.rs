@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::arenas::{ARENA_BYTES, ARENAS};
+use super::bad_request;
 
 /// Room beyond the present frame, so that small frames come several to a read and an idle connection stays small.
 const READ_AHEAD: usize = 4096;
@@ -31,10 +32,13 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     }
 
     /// The size that the next frame claims, or `None` if the stream ends between frames. Safe to cancel.
-    pub async fn next_size(&mut self) -> io::Result<Option<i32>> {
+    pub async fn next_size(&mut self, max_bytes: usize, limit_name: &str) -> io::Result<Option<usize>> {
         loop {
             if let Some(size) = self.buffer.first_chunk() {
-                return Ok(Some(i32::from_be_bytes(*size)));
+                let claimed = i32::from_be_bytes(*size);
+                let too_large =
+                    || bad_request(format!("a frame claims {claimed} bytes, and {limit_name} is {max_bytes}"));
+                return usize::try_from(claimed).ok().filter(|size| *size <= max_bytes).map(Some).ok_or_else(too_large);
             }
             if self.buffer.capacity() - self.buffer.len() < 64 {
                 self.move_to(BytesMut::with_capacity(self.buffer.len() + READ_AHEAD));
@@ -50,11 +54,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     /// A caller that `will_free` its earlier frames soon is kept waiting, for ever, rather than given more memory. It
     /// calls again once it has dropped one.
     pub async fn next(&mut self, max_bytes: usize, will_free: bool) -> io::Result<Option<Bytes>> {
-        let Some(size) = self.next_size().await? else { return Ok(None) };
-        let Some(size) = usize::try_from(size).ok().filter(|size| *size <= max_bytes) else {
-            let cause = format!("a frame claims {size} bytes, and the limit is {max_bytes}");
-            return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
-        };
+        let Some(size) = self.next_size(max_bytes, "the limit").await? else { return Ok(None) };
         while let missing @ 1.. = (4 + size).saturating_sub(self.buffer.len()) {
             if self.buffer.capacity() - self.buffer.len() < missing.min(TRUSTED_BYTES / 2) {
                 let fits_arena = (LARGE_BYTES..=ARENA_BYTES - 4).contains(&size);

@@ -50,10 +50,8 @@ impl RequestReader {
     /// Safe to cancel. For `will_free`, see [`FrameReader::next`].
     pub async fn advance(&mut self, will_free: bool) -> io::Result<Progress> {
         if self.lease.is_none() {
-            let Some(size) = self.frames.next_size().await? else { return Ok(Progress::Ended) };
-            let Some(size) = usize::try_from(size).ok().filter(|size| *size <= self.max_bytes) else {
-                let cause = format!("a frame claims {size} bytes, and socket.request.max.bytes is {}", self.max_bytes);
-                return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+            let Some(size) = self.frames.next_size(self.max_bytes, "socket.request.max.bytes").await? else {
+                return Ok(Progress::Ended);
             };
             self.lease = Some(self.pool.take(size).await);
             if self.frames.buffered_bytes() < 4 + size || size >= MANY_ELEMENTS * 16 {

@@ -125,7 +125,7 @@ impl Replica {
         let copier = Arc::clone(&self.core.copiers);
         let part = self.in_background(move |core| read_part(core, request)).await.flatten()?;
         if !part.batches.is_empty() && !self.members().is_voter(follower) {
-            self.peers.throttle_move(part.batches.iter().map(|batch| batch.bytes().len()).sum()).await;
+            self.peers.moves.wait_for_turn(part.batches.iter().map(|batch| batch.bytes().len()).sum()).await;
         }
         tokio::spawn(async move {
             tokio::time::sleep(PATIENCE).await;

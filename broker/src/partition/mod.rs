@@ -2,6 +2,10 @@
 //!
 //! Partitions, the metadata log and the group shards are all replicas of this one kind. The first hold record batches;
 //! the others hold changes to a key-value table.
+//!
+//! A batch passes `intake` and is proposed as a `command`. As Raft appends it to the `log_store`, the `head` decides it,
+//! with `producers` and `transactions`. The `state_machine` answers once it is committed, and `reading` serves it.
+//! `core` is the state that these share. The other files each add one job to [`Replica`].
 
 pub mod cleaning;
 pub mod cloning;
@@ -44,7 +48,7 @@ pub use self::core::{Blueprint, Failure, TableObserver, Watermarks};
 use self::leadership::Tenure;
 pub use self::producers::ActiveProducer;
 use self::raft::{Data, Proposal, Raft};
-pub use self::reading::{Fetched, Isolation};
+pub use self::reading::{Fetched, Isolation, take_batch};
 pub use self::transactions::{Marker, Permit};
 use crate::cluster::catalog::LogId;
 use crate::cluster::peers::Peers;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anabranch_storage::Batch;
 use anabranch_storage::{ColdSpan, Offset, Slice, StorageError, TimedOffset};
+use bytes::Bytes;
 use kafka_protocol::ResponseError;
 use tokio::sync::Notify;
 
@@ -171,4 +172,11 @@ impl Replica {
         }
         ResponseError::KafkaStorageError
     }
+}
+
+/// Takes the first of some batches that lie back to back. `None` at their end, which may fall inside one.
+pub fn take_batch(rest: &mut Bytes) -> Option<Bytes> {
+    let &[.., a, b, c, d] = rest.first_chunk::<12>()?;
+    let size = 12 + u32::from_be_bytes([a, b, c, d]) as usize;
+    (size <= rest.len()).then(|| rest.split_to(size))
 }

@@ -192,7 +192,7 @@ impl Link {
             && !append.batches.is_empty()
             && !core.state.lock().head.members().is_some_and(|members| members.is_voter(self.target))
         {
-            self.peers.throttle_move(append.batches.iter().map(|batch| batch.bytes().len()).sum()).await;
+            self.peers.moves.wait_for_turn(append.batches.iter().map(|batch| batch.bytes().len()).sum()).await;
         }
         let reply = self.peers.send(self.target, PeerRequest::Raft(core.id, request)).await?;
         Ok(reply.map(|reply| match reply? {

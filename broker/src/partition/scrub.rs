@@ -1,5 +1,5 @@
 //! Reads a log's stored entries back, to find damage that nothing else would: a start skips all that a checkpoint covers,
-//! and a fetch sends file ranges unread.
+//! and a fetch checks only what it serves.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -11,17 +11,12 @@ use anabranch_storage::{Batch, Offset, SharedLog, Slice, StorageError, TimedOffs
 use bytes::Bytes;
 
 use super::Replica;
+use super::take_batch;
 
 /// What one fetch reads of a partition, and what that may inflate to, give or take a batch.
 pub const READ_BYTES: usize = 4 << 20;
 const INFLATED_BYTES: u64 = 16 << 20;
 const MAX_BLANKS: usize = 256;
-
-/// The first of `batches`, which have been checked.
-fn take_batch(batches: &mut Bytes) -> Option<Bytes> {
-    let length = u32::from_be_bytes(*batches.get(8..)?.first_chunk()?) as usize;
-    Some(batches.split_to(length.saturating_add(12).min(batches.len())))
-}
 
 /// What is shown of `stored`, the offset after it, and whether it has a record from `from` on.
 fn thin(veils: &[Veil], mut stored: Bytes, from: Offset, max_bytes: usize) -> io::Result<(Vec<u8>, Offset, bool)> {

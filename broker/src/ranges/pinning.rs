@@ -6,13 +6,14 @@
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use kafka_protocol::ResponseError;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
 use crate::cluster::catalog::{Catalog, NodeId, Topic};
+use crate::log_quota::LogQuota;
 
 const MAX_CLIENT_IDS_PER_TOPIC: usize = 32;
 const MAX_CLIENT_ID_CHARS: usize = 128;
@@ -30,16 +31,14 @@ pub fn ingress_node(nodes: &[NodeId], client: (IpAddr, &str), partition: i32) ->
 /// The error for a pinned client that tries to consume: one that clients report and do not retry in silence. The
 /// protocol has no room for words here, so the reason goes to the log, though not for every attempt.
 pub fn refuse_consumer(client_id: &str, topic: &Topic) -> ResponseError {
-    static LOGGED: Mutex<Option<(String, Instant)>> = Mutex::new(None);
+    static LOGGED: Mutex<LogQuota> = Mutex::new(LogQuota::new(1));
     let reason = format!(
         "refused client id {client_id:?} as a consumer of the dynamic topic {}: the id matches producer_client_ids, so it \
          is pinned to the first partitions and would miss records. Give the consumer another client.id",
         topic.name
     );
-    let mut logged = LOGGED.lock();
-    if logged.as_ref().is_none_or(|(last, at)| *last != reason || at.elapsed() > Duration::from_secs(10)) {
+    if LOGGED.lock().allows(&reason, Instant::now()) {
         tracing::warn!("{reason}");
-        *logged = Some((reason, Instant::now()));
     }
     ResponseError::TopicAuthorizationFailed
 }

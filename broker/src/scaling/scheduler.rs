@@ -76,7 +76,7 @@ impl Scheduler {
 
 /// From the controller, or else the decisions that it last saved.
 pub async fn overview(broker: &Arc<Broker>, topic: Uuid) -> Overview {
-    if let Some((controller, _)) = broker.leaders.node_of(LogId::METADATA)
+    if let Some(controller) = broker.leaders.controller()
         && let Ok(PeerReply::Scaling(overview)) = broker.call(controller, PeerRequest::Scaling(topic)).await
     {
         return overview;

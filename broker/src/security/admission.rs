@@ -18,11 +18,13 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::sasl::{Exchange, Mechanism};
-use super::{Listener, Principal, subject, tls, users};
-use crate::api::security::{api_versions, unsupported_api_versions};
-use crate::api::{bad_request, text};
+use super::{Listener, Principal, certificate, tls, users};
+use crate::api::api_versions;
+use crate::api::text;
 use crate::broker::Broker;
+use crate::net::bad_request;
 use crate::net::guard;
+use crate::net::head::Head;
 use crate::net::stream::Stream;
 
 const MAX_FRAME_BYTES: usize = 32 * 1024;
@@ -37,15 +39,21 @@ const FAILURE_DELAY: Duration = Duration::from_millis(100);
 /// How long a client that has been refused is given to close its end.
 const FAREWELL: Duration = Duration::from_secs(2);
 
-/// Does the listener's TLS handshake and login, and reads no byte beyond them. Also gives the name of the client's
-/// library, if the login has shown it: librdkafka does not say it again.
-pub async fn admit(
-    broker: &Arc<Broker>,
-    listener: &Arc<Listener>,
-    socket: TcpStream,
-) -> io::Result<(Stream, Principal, StrBytes)> {
+pub struct Admitted {
+    pub stream: Stream,
+    pub principal: Principal,
+    /// The name of the client's library, if the login has shown it: librdkafka does not say it again.
+    pub software: StrBytes,
+}
+
+/// Does the listener's TLS handshake and login, and reads no byte beyond them.
+pub async fn admit(broker: &Arc<Broker>, listener: &Arc<Listener>, socket: TcpStream) -> io::Result<Admitted> {
     if listener.tls.is_none() && !listener.config.protocol.has_sasl() {
-        return Ok((Stream::Plain(socket), anonymous(), StrBytes::new()));
+        return Ok(Admitted {
+            stream: Stream::Plain(socket),
+            principal: Principal::anonymous(),
+            software: StrBytes::new(),
+        });
     }
     // A connection that says nothing takes no turn.
     let mut first = [0];
@@ -73,18 +81,10 @@ pub async fn admit(
     }
 }
 
-fn anonymous() -> Principal {
-    Principal { name: "ANONYMOUS".to_owned() }
-}
-
-async fn authenticate(
-    broker: &Arc<Broker>,
-    listener: &Listener,
-    mut socket: TcpStream,
-) -> io::Result<(Stream, Principal, StrBytes)> {
+async fn authenticate(broker: &Arc<Broker>, listener: &Listener, mut socket: TcpStream) -> io::Result<Admitted> {
     let Some(config) = &listener.tls else {
         let (principal, software) = log_in(broker, listener, &mut socket).await?;
-        return Ok((Stream::Plain(socket), principal, software));
+        return Ok(Admitted { stream: Stream::Plain(socket), principal, software });
     };
     let mut stream = match TlsAcceptor::from(config.get()).accept(socket).into_fallible().await {
         Ok(stream) => stream,
@@ -100,11 +100,11 @@ async fn authenticate(
         _ if listener.config.protocol.has_sasl() => log_in(broker, listener, &mut stream).await?,
         Some([certificate, ..]) => {
             let unreadable = |error| bad_request(format!("cannot read its certificate's subject: {error}"));
-            (Principal { name: subject::of(certificate).map_err(unreadable)? }, StrBytes::new())
+            (Principal { name: certificate::subject(certificate).map_err(unreadable)? }, StrBytes::new())
         }
-        _ => (anonymous(), StrBytes::new()),
+        _ => (Principal::anonymous(), StrBytes::new()),
     };
-    Ok((Stream::Tls(Box::new(stream.into())), principal, software))
+    Ok(Admitted { stream: Stream::Tls(Box::new(stream.into())), principal, software })
 }
 
 async fn log_in(
@@ -120,12 +120,12 @@ async fn log_in(
         }
         let reply = if head.version > ApiVersionsRequest::VERSIONS.max {
             head.version = 0;
-            unsupported_api_versions()
+            api_versions::unsupported()
         } else {
             software = text(decode::<ApiVersionsRequest>(frame)?.1.client_software_name);
-            api_versions()
+            api_versions::supported()
         };
-        head.reply(socket, &reply).await?;
+        answer(&head, socket, &reply).await?;
         frame = read_frame(socket).await?;
     }
 
@@ -133,7 +133,8 @@ async fn log_in(
     let chosen = Mechanism::named(&request.mechanism).filter(|chosen| listener.mechanisms.contains(chosen));
     let offered = listener.mechanisms.iter().map(|mechanism| mechanism.name().into()).collect();
     let code = if chosen.is_some() { 0 } else { ResponseError::UnsupportedSaslMechanism.code() };
-    handshake.reply(socket, &SaslHandshakeResponse::default().with_error_code(code).with_mechanisms(offered)).await?;
+    answer(&handshake, socket, &SaslHandshakeResponse::default().with_error_code(code).with_mechanisms(offered))
+        .await?;
     let unsupported =
         || bad_request(format!("{:?} is not in sasl.enabled.mechanisms", format!("{:.20}", &*request.mechanism)));
     let mut exchange = Exchange::new(chosen.ok_or_else(unsupported)?);
@@ -146,7 +147,7 @@ async fn log_in(
             0 => (None, frame),
             _ => decode::<SaslAuthenticateRequest>(frame).map(|(head, request)| (Some(head), request.auth_bytes))?,
         };
-        let (answer, principal) = match exchange.step(broker, &message).await {
+        let (challenge, principal) = match exchange.step(broker, &message).await {
             Ok(step) => step,
             Err(fault) => {
                 tokio::time::sleep(FAILURE_DELAY).await;
@@ -154,7 +155,7 @@ async fn log_in(
                     let reply = SaslAuthenticateResponse::default()
                         .with_error_code(ResponseError::SaslAuthenticationFailed.code())
                         .with_error_message(Some(text(format!("Authentication failed: {fault}"))));
-                    let _ = head.reply(socket, &reply).await;
+                    let _ = answer(&head, socket, &reply).await;
                     // kafka-python drops a reply that arrives together with the close, and would show no cause.
                     let _ = tokio::time::timeout(FAREWELL, socket.read_u8()).await;
                 }
@@ -166,10 +167,11 @@ async fn log_in(
         };
         match head {
             Some(head) => {
-                let reply = SaslAuthenticateResponse::default().with_error_message(None).with_auth_bytes(answer.into());
-                head.reply(socket, &reply).await?;
+                let reply =
+                    SaslAuthenticateResponse::default().with_error_message(None).with_auth_bytes(challenge.into());
+                answer(&head, socket, &reply).await?;
             }
-            None => write_frame(socket, answer.as_bytes()).await?,
+            None => write_frame(socket, challenge.as_bytes()).await?,
         }
         if let Some(principal) = principal {
             tracing::debug!("{:?} has logged in by {}", principal.name, exchange.mechanism.name());
@@ -178,32 +180,15 @@ async fn log_in(
     }
 }
 
-/// What every request begins with.
-struct Head {
-    key: i16,
-    version: i16,
-    correlation_id: i32,
-}
-
-impl Head {
-    fn of(frame: &[u8]) -> io::Result<Self> {
-        let Some(&[k0, k1, v0, v1, c0, c1, c2, c3]) = frame.first_chunk() else {
-            return Err(bad_request("a request is too short to have a header"));
-        };
-        let (key, version) = (i16::from_be_bytes([k0, k1]), i16::from_be_bytes([v0, v1]));
-        Ok(Self { key, version, correlation_id: i32::from_be_bytes([c0, c1, c2, c3]) })
-    }
-
-    async fn reply<R: Encodable + HeaderVersion>(
-        &self,
-        socket: &mut (impl AsyncWrite + Unpin),
-        body: &R,
-    ) -> io::Result<()> {
-        let (mut bytes, header) = (Vec::new(), ResponseHeader::default().with_correlation_id(self.correlation_id));
-        header.encode(&mut bytes, R::header_version(self.version)).map_err(bad_request)?;
-        body.encode(&mut bytes, self.version).map_err(bad_request)?;
-        write_frame(socket, &bytes).await
-    }
+async fn answer<R: Encodable + HeaderVersion>(
+    head: &Head,
+    socket: &mut (impl AsyncWrite + Unpin),
+    body: &R,
+) -> io::Result<()> {
+    let (mut bytes, header) = (Vec::new(), ResponseHeader::default().with_correlation_id(head.correlation_id));
+    header.encode(&mut bytes, R::header_version(head.version)).map_err(bad_request)?;
+    body.encode(&mut bytes, head.version).map_err(bad_request)?;
+    write_frame(socket, &bytes).await
 }
 
 /// Any other request than `R` ends the connection unanswered.

@@ -1,12 +1,13 @@
 //! Who is at the other end: listeners, TLS, SASL and stored credentials.
 
 mod admission;
+mod certificate;
 pub mod files;
 mod listener;
 pub mod peer_secret;
 pub mod sasl;
 pub mod scram;
-mod subject;
+
 pub mod tls;
 mod users;
 
@@ -17,11 +18,11 @@ use anabranch_config::HostPort;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-pub use self::admission::admit;
+pub use self::admission::{Admitted, admit};
 pub use self::listener::{Endpoints, Listener, address_of};
 pub use self::users::{Administrator, User, UserChange, describe_user, is_administrator, user_names, verify_password};
 use crate::broker::Broker;
-use crate::cluster::catalog::{Catalog, LogId, NodeId};
+use crate::cluster::catalog::{Catalog, NodeId};
 use crate::cluster::controller::{ControlReply, ControlRequest};
 use crate::error::ApiError;
 
@@ -29,6 +30,12 @@ use crate::error::ApiError;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Principal {
     pub name: String,
+}
+
+impl Principal {
+    pub fn anonymous() -> Self {
+        Self { name: "ANONYMOUS".to_owned() }
+    }
 }
 
 /// This node's state for logins.
@@ -78,14 +85,6 @@ pub fn apply(catalog: &mut Catalog, change: Change) -> Result<Changed, ApiError>
 
 /// Has the controller make the change, and returns once every live node has it.
 pub async fn change(broker: &Arc<Broker>, change: Change) -> Result<Vec<Option<ApiError>>, ApiError> {
-    if let Some((controller, _)) = broker.leaders.node_of(LogId::METADATA)
-        && broker.peers.is_live(controller)
-        && !broker.peers.is_current(controller)
-    {
-        let message =
-            format!("the controller, node {controller}, runs a release without listeners and users; upgrade it");
-        return Err(ApiError::invalid(message));
-    }
     match broker.control(ControlRequest::Security(change)).await? {
         ControlReply::Security(Changed::Refusals(refusals)) => Ok(refusals),
         _ => Err(ApiError::invalid("the controller's answer does not fit the request")),

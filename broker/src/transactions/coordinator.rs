@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::state::{Additions, Given, Phase, ProducerEpoch, Transaction};
 use crate::broker::Broker;
-use crate::clock::now_ms;
+use crate::clock::{millis, now_ms};
 use crate::cluster::catalog::LogId;
 use crate::cluster::messages::{PeerReply, PeerRequest};
 use crate::groups::store::{self, Saved, Store};
@@ -230,7 +230,7 @@ impl Coordinator {
     async fn expire_ids(self: Arc<Self>, lifetime: Duration) {
         let interval = lifetime.clamp(Duration::from_secs(1), Duration::from_hours(1));
         while timeout(interval, self.store.closed()).await.is_err() {
-            let before_ms = now_ms() - lifetime.as_millis() as i64;
+            let before_ms = now_ms() - millis(lifetime);
             let mut entries = self.entries.lock();
             let expired = entries.extract_if(|_, entry| {
                 let state = entry.state.borrow();

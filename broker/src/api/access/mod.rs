@@ -7,8 +7,8 @@ mod describe_acls;
 mod describe_client_quotas;
 
 use kafka_protocol::ResponseError;
-use kafka_protocol::protocol::StrBytes;
 
+use super::code_and_message;
 use super::{RequestContext, Served, served};
 use crate::access::{Operation, Resource};
 use crate::error::ApiError;
@@ -30,8 +30,4 @@ fn admit_to_acls(cx: &RequestContext, operation: Operation) -> Result<(), ApiErr
         return Err(ApiError::new(ResponseError::SecurityDisabled, "ACLs are off: set authorizer.enable=true"));
     }
     cx.rights().demand(operation, Resource::Cluster)
-}
-
-fn code_and_message<T>(outcome: &Result<T, ApiError>) -> (i16, Option<StrBytes>) {
-    outcome.as_ref().map_or_else(|error| (error.code, error.wire_message()), |_| (0, None))
 }

@@ -9,6 +9,7 @@ use kafka_protocol::messages::{ElectLeadersRequest, ElectLeadersResponse, TopicN
 use tokio::time::{Instant, timeout_at};
 
 use crate::access::{Operation, Resource};
+use crate::api::code_and_message;
 use crate::api::{RequestContext, millis, text};
 use crate::broker::Broker;
 use crate::error::ApiError;
@@ -46,7 +47,7 @@ pub async fn handle(cx: &RequestContext, request: ElectLeadersRequest) -> ElectL
                 Err(error) if is_for_all && error.is(ResponseError::ElectionNotNeeded) => continue,
                 refusal => refusal,
             };
-            let (code, message) = outcome.map_or_else(|error| (error.code, error.wire_message()), |()| (0, None));
+            let (code, message) = code_and_message(&outcome);
             results.push(
                 PartitionResult::default()
                     .with_partition_id(partition)

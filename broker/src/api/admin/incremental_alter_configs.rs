@@ -6,6 +6,7 @@ use kafka_protocol::messages::{IncrementalAlterConfigsRequest, IncrementalAlterC
 
 use super::alter_configs::{alter, value_of};
 use crate::api::RequestContext;
+use crate::api::code_and_message;
 use crate::cluster::settings::Edit;
 use crate::error::ApiError;
 
@@ -15,7 +16,7 @@ pub async fn handle(cx: &RequestContext, request: IncrementalAlterConfigsRequest
         let edits = resource.configs.iter().map(edit).collect();
         let altered =
             alter(cx, resource.resource_type, &resource.resource_name, edits, false, request.validate_only).await;
-        let (code, message) = altered.map_or_else(|error| (error.code, error.wire_message()), |()| (0, None));
+        let (code, message) = code_and_message(&altered);
         let response = AlterConfigsResourceResponse::default().with_error_code(code).with_error_message(message);
         responses.push(response.with_resource_type(resource.resource_type).with_resource_name(resource.resource_name));
     }

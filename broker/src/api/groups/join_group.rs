@@ -12,10 +12,9 @@ use uuid::Uuid;
 use crate::access::{Operation, Resource, Rights};
 use crate::api::RequestContext;
 use crate::cluster::catalog::Catalog;
-use crate::groups::consumer::{self, Subscription};
-use crate::groups::member::{
-    Answer, Client, Join, Joined, Listed, MAX_GROUP_BYTES, MAX_MEMBERS, MAX_NAME_BYTES, Profile, Protocol,
-};
+use crate::groups::classic::consumer::{self, Subscription};
+use crate::groups::classic::member::{Answer, Join, Joined, Listed, Profile, Protocol};
+use crate::groups::member::{Client, MAX_GROUP_BYTES, MAX_MEMBERS, MAX_NAME_BYTES};
 use crate::ranges::pinning::refuse_consumer;
 
 pub async fn handle(cx: &RequestContext, request: JoinGroupRequest) -> JoinGroupResponse {
@@ -113,7 +112,7 @@ fn profile(cx: &RequestContext, request: &JoinGroupRequest) -> Result<Profile, R
 }
 
 /// The coordinator deals out dynamic topics itself, and would otherwise tell the member of any whose name it guessed.
-fn drop_unseen_topics(rights: &Rights<'_>, protocol: &mut Protocol) {
+fn drop_unseen_topics(rights: &Rights, protocol: &mut Protocol) {
     let Some(asked) = rights.subject().and_then(|_| Subscription::parse(protocol.metadata.clone())) else { return };
     let mut seen = asked.clone();
     seen.topics.retain(|topic| rights.sees(topic));

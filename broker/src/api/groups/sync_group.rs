@@ -6,7 +6,8 @@ use kafka_protocol::protocol::StrBytes;
 
 use crate::access::{Operation, Resource};
 use crate::api::RequestContext;
-use crate::groups::member::{Answer, Caller, MAX_GROUP_BYTES, MAX_MEMBER_BYTES};
+use crate::groups::classic::member::Answer;
+use crate::groups::member::{Caller, MAX_GROUP_BYTES, MAX_MEMBER_BYTES};
 
 pub async fn handle(cx: &RequestContext, request: SyncGroupRequest) -> SyncGroupResponse {
     match sync(cx, &request).await {

@@ -5,7 +5,6 @@ mod describe_user_scram_credentials;
 mod sasl_authenticate;
 mod sasl_handshake;
 
-pub use super::api_versions::{supported as api_versions, unsupported as unsupported_api_versions};
 use super::{Served, served};
 
 pub(super) const SERVED: &[Served] = &[

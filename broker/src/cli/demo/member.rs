@@ -21,7 +21,7 @@ use super::{GROUP, Stage, TOPIC, check};
 use crate::api::text;
 use crate::cli::client::Session;
 use crate::cli::reading;
-use crate::groups::consumer::{Assignment, PROTOCOL_TYPE, Subscription};
+use crate::groups::classic::consumer::{Assignment, PROTOCOL_TYPE, Subscription};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Long, so that a pause of the whole machine does not hand out records twice.

@@ -4,7 +4,7 @@ mod format;
 mod leaders;
 mod plan;
 #[cfg(test)]
-mod plan_test;
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, StdoutLock, Write};

@@ -15,11 +15,11 @@ use super::rates::{Rates, SAMPLE_INTERVAL};
 use super::roster::Roster;
 use crate::cluster::catalog::{LogId, Topic};
 use crate::cluster::messages::{PeerReply, PeerRequest};
-use crate::groups::assign::Bundle;
 use crate::groups::driver::{Driver, Outlook, Sightings};
+use crate::groups::gate::Bundle;
+use crate::groups::gate::readers::Watch;
 use crate::groups::group::State;
 use crate::groups::member::Client;
-use crate::groups::readers::Watch;
 use crate::groups::store::Dated;
 
 /// A sample is given up after this long, as it holds up hand-overs.

@@ -1,7 +1,8 @@
 use std::collections::BTreeSet;
 
-use crate::groups::assign::{Assignor, Bundle, Hand, deal};
-use crate::groups::consumer::Partitions;
+use crate::groups::classic::assign::{Assignor, Hand, deal};
+use crate::groups::classic::consumer::Partitions;
+use crate::groups::gate::Bundle;
 
 fn of_topic(partitions: &[i32]) -> Partitions {
     [("t".to_owned(), partitions.to_vec())].into()

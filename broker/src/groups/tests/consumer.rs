@@ -3,7 +3,7 @@ use kafka_protocol::messages::consumer_protocol_subscription::TopicPartition;
 use kafka_protocol::messages::{ConsumerProtocolAssignment, ConsumerProtocolSubscription, TopicName};
 use kafka_protocol::protocol::{Decodable, Encodable, StrBytes};
 
-use crate::groups::consumer::{Assignment, Subscription};
+use crate::groups::classic::consumer::{Assignment, Subscription};
 
 /// A subscription to both topics, as kafka-protocol writes it, that owns partition 7 of `owned`.
 fn subscription(version: i16, owned: &[&'static str], generation_too: bool) -> Bytes {

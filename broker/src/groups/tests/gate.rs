@@ -4,8 +4,8 @@ use std::time::Instant;
 use anabranch_storage::Offset;
 
 use super::*;
+use crate::groups::gate::readers::Sighting;
 use crate::groups::gate::*;
-use crate::groups::readers::Sighting;
 
 fn new_gate(now: Instant, map: &RangeMap) -> Gate {
     Gate::new(now, Reading::since(Some(map.generation)), false)

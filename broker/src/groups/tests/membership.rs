@@ -5,8 +5,9 @@ use bytes::Bytes;
 use kafka_protocol::ResponseError::*;
 
 use super::{client, seconds};
+use crate::groups::classic::member::*;
+use crate::groups::classic::membership::{Membership, Phase};
 use crate::groups::member::*;
-use crate::groups::membership::{Membership, Phase};
 
 const SESSION: Duration = Duration::from_secs(10);
 const REBALANCE: Duration = Duration::from_secs(30);

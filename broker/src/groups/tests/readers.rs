@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use super::*;
-use crate::groups::readers::*;
+use crate::groups::gate::readers::*;
 
 struct Node {
     readers: Readers,

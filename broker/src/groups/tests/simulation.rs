@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::*;
-use crate::groups::assign::{Assignor, Hand, deal};
+use crate::groups::classic::assign::{Assignor, Hand, deal};
+use crate::groups::gate::readers::{Library, Readers, Watch};
 use crate::groups::gate::{Gate, Reading};
-use crate::groups::readers::{Library, Readers, Watch};
 use crate::ranges::change::tests::random_change;
 
 const KEYS: std::ops::RangeInclusive<u8> = b'a'..=b'z';

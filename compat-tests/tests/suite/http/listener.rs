@@ -37,7 +37,7 @@ fn long_headers_and_many_or_silent_connections_are_cut_off() {
     let mut silent = Vec::new();
     wait_until("a refusal that names the limit", || {
         silent.extend((0..64).map(|_| site.connect()));
-        site.get("/health").body.contains("64 connections from one address")
+        site.get("/health").body.contains("from one address is 64")
     });
     broker.client().create_topic(TOPIC, 1, &[]);
     silent[0].read_to_end(&mut Vec::new()).expect("the broker closes a silent connection");

@@ -1,27 +1,26 @@
 //! Starts a node, runs it until it is told to stop, and stops it cleanly.
 
-mod sockets;
+mod listeners;
 
-use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anabranch_config::{BrokerConfig, HostPort, SecurityProtocol};
+use anabranch_config::BrokerConfig;
 use anyhow::bail;
-use futures_util::FutureExt;
+
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::TcpListener;
+
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use self::sockets::{accept, bind};
+use self::listeners::{Bound, bind_for_peers, greet};
 use crate::broker::Broker;
-use crate::cluster::{controller, join, peer_server, replicas, supervisor};
+use crate::cluster::{controller, join, peer_server, repair, replicas, supervisor, upkeep};
 use crate::data_dir::DataDir;
 use crate::groups;
 use crate::memory;
 use crate::net::connection;
+use crate::net::sockets::accept;
 use crate::scaling::{meter, scheduler};
 use crate::security::files::{self, Reload};
 use crate::security::peer_secret::PeerSecret;
@@ -61,9 +60,9 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
     let peer_secret = config.peer_secret_file.as_deref().map(PeerSecret::follow).transpose()?;
     let certificates = listeners.iter().filter_map(|listener| Some(listener.tls.clone()? as Arc<dyn Reload>));
     let reloadable = certificates.chain(peer_secret.clone().map(|secret| secret as Arc<dyn Reload>)).collect();
-    let mut doors = Vec::new();
+    let mut bound = Vec::new();
     for listener in listeners {
-        doors.push(Door::open(listener, doors.is_empty() && config.serves_listen).await?);
+        bound.push(Bound::open(listener, bound.is_empty() && config.serves_listen).await?);
     }
     let peers = bind_for_peers(&config).await?;
     let data = DataDir::open(&config.data_dir)?;
@@ -75,7 +74,7 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
         broker.peers.secret.get_or_init(|| secret);
     }
     join::recall_cluster(&broker)?;
-    greet(&broker, &doors);
+    greet(&broker, &bound);
 
     let mut tasks = JoinSet::new();
     tasks.spawn(files::follow(reloadable, hangups));
@@ -85,7 +84,7 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
         tasks.spawn(accept(peers, move |socket| peer_server::serve(broker.clone(), socket)));
     }
     let served = tokio::select! {
-        ended = start_and_serve(&broker, &mut tasks, doors) => ended,
+        ended = start_and_serve(&broker, &mut tasks, bound) => ended,
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
@@ -105,23 +104,26 @@ async fn serve(config: BrokerConfig) -> anyhow::Result<()> {
 }
 
 /// Returns only when the node cannot go on, or has been removed from its cluster.
-async fn start_and_serve(broker: &Arc<Broker>, tasks: &mut JoinSet<()>, doors: Vec<Door>) -> anyhow::Result<()> {
+async fn start_and_serve(broker: &Arc<Broker>, tasks: &mut JoinSet<()>, bound: Vec<Bound>) -> anyhow::Result<()> {
     join::open_metadata(broker).await?;
     tasks.spawn(follow_nodes(broker.clone()));
+    // Registering may depend on all of these, as when the disk is full.
+    tasks.spawn(repair::watch_room(broker.clone()));
+    tasks.spawn(repair::run(broker.clone()));
     tasks.spawn(supervisor::run(broker.clone()));
     tasks.spawn(controller::run(broker.clone()));
-    join::register(broker, doors[0].advertised()).await?;
-    let further = doors.iter().filter(|_| !broker.config.listeners.is_empty());
+    join::register(broker, bound[0].advertised()).await?;
+    let further = bound.iter().filter(|_| !broker.config.listeners.is_empty());
     join::register_listeners(
         broker,
-        further.map(|door| (door.listener.config.name.clone(), door.advertised())).collect(),
+        further.map(|each| (each.listener.config.name.clone(), each.advertised())).collect(),
     )
     .await;
     replicas::reconcile(broker, &broker.catalog(), true).await?;
     tasks.spawn(replicas::follow_catalog(broker.clone()));
-    tasks.spawn(replicas::keep_up(broker.clone()));
-    tasks.spawn(replicas::expire_producers(broker.clone()));
-    tasks.spawn(replicas::scrub(broker.clone()).then(|()| std::future::pending()));
+    tasks.spawn(upkeep::run(broker.clone()));
+    tasks.spawn(upkeep::expire_producers(broker.clone()));
+    tasks.spawn(upkeep::scrub(broker.clone()));
     tasks.spawn(crate::compaction::run(broker.clone()));
     tasks.spawn(memory::give_back());
     tasks.spawn(meter::run(broker.clone()));
@@ -129,10 +131,10 @@ async fn start_and_serve(broker: &Arc<Broker>, tasks: &mut JoinSet<()>, doors: V
     tasks.spawn(groups::run(broker.clone()));
     join::await_founding(broker).await;
     join::create_declared_topics(broker).await?;
-    if doors.iter().any(|door| door.listener.config.protocol.has_sasl()) && security::user_names(broker).is_empty() {
+    if bound.iter().any(|each| each.listener.config.protocol.has_sasl()) && security::user_names(broker).is_empty() {
         tracing::warn!("no one can log in by SASL yet: set admin.user, or add a user through another listener");
     }
-    for Door { listener, socket, .. } in doors {
+    for Bound { listener, socket, .. } in bound {
         let broker = broker.clone();
         tasks.spawn(accept(socket, move |socket| connection::serve(broker.clone(), listener.clone(), socket)));
     }
@@ -155,71 +157,4 @@ async fn follow_nodes(broker: Arc<Broker>) {
     while catalogs.changed().await.is_ok() {
         broker.peers.follow(&broker.catalog());
     }
-}
-
-/// A listener for clients with its socket.
-struct Door {
-    listener: Arc<Listener>,
-    socket: TcpListener,
-    bound: SocketAddr,
-}
-
-impl Door {
-    async fn open(listener: Listener, is_listen: bool) -> anyhow::Result<Self> {
-        let socket = bind(&listener.config.address, if is_listen { "--listen" } else { "listeners" }).await?;
-        let bound = socket.local_addr()?;
-        if let Some(hazard) = listener.hazard().filter(|_| !is_loopback(bound)) {
-            tracing::warn!("the listener on {bound} is open to the network, and {hazard}; see docs/security.md");
-        }
-        Ok(Self { listener: Arc::new(listener), socket, bound })
-    }
-
-    fn advertised(&self) -> HostPort {
-        let host = match self.bound.ip().is_unspecified() {
-            true => rustix::system::uname().nodename().to_string_lossy().into_owned(),
-            false => self.listener.config.address.host.clone(),
-        };
-        self.listener.config.advertise.clone().unwrap_or(HostPort { host, port: self.bound.port() })
-    }
-}
-
-fn is_loopback(address: SocketAddr) -> bool {
-    address.ip().to_canonical().is_loopback()
-}
-
-async fn bind_for_peers(config: &BrokerConfig) -> anyhow::Result<Option<TcpListener>> {
-    let Some(address) = config.peer_listen.as_ref().or(config.peers.get(&config.node_id)) else { return Ok(None) };
-    let socket = bind(address, "--peer-listen").await?;
-    let bound = socket.local_addr()?;
-    if config.peer_secret_file.is_none() && !is_loopback(bound) {
-        tracing::warn!(
-            "the peer listener on {bound} is open to the network with no authentication, so whoever reaches it can \
-             read and change everything; set peer.secret.file"
-        );
-    }
-    Ok(Some(socket))
-}
-
-fn greet(broker: &Broker, doors: &[Door]) {
-    let place = |(nth, door): (usize, &Door)| match nth == 0 && broker.config.serves_listen {
-        true => door.bound.to_string(),
-        false => format!("{}://{}", door.listener.config.name, door.bound),
-    };
-    let places = doors.iter().enumerate().map(place).collect::<Vec<_>>().join(", ");
-    let (version, data) = (env!("CARGO_PKG_VERSION"), broker.data.root.display());
-    // Containers mix standard output into the log.
-    if broker.config.json_logs {
-        return tracing::info!("Anabranch {version} listens on {places}");
-    }
-    let mut banner = format!("Anabranch {version} listens on {places}\nData is in {data}\n");
-    if let Some(plain) = doors.iter().find(|door| door.listener.config.protocol == SecurityProtocol::Plaintext) {
-        let (address, program) = (plain.advertised().to_string(), std::env::args_os().next().unwrap_or_default());
-        let bootstrap = if address == "127.0.0.1:9092" { String::new() } else { format!(" --bootstrap {address}") };
-        banner += &format!(
-            "Try next:\n  {} topic create demo --dynamic{bootstrap}\n  kcat -b {address} -L\n",
-            program.display()
-        );
-    }
-    // A closed standard output is no reason not to serve.
-    let _ = io::stdout().write_all(banner.as_bytes());
 }

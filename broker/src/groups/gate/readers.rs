@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 use anabranch_storage::Offset;
 use serde::{Deserialize, Serialize};
 
-use super::gate::blockers;
-use super::member::Client;
+use super::blockers;
+use crate::groups::member::Client;
 use crate::ranges::lineage::RangeMap;
 
 /// After a partition's first reader, others may be claimed for this long: the first could be a stranger.

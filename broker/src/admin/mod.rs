@@ -14,7 +14,8 @@ use bytes::{BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::access::{Operation, Resource, Rights, redact};
-use crate::api::{Pending, RequestContext, bad_request};
+use crate::api::{Pending, RequestContext};
+use crate::net::bad_request;
 use crate::security;
 
 use crate::cluster::catalog::NodeId;
@@ -114,7 +115,7 @@ pub fn request_frame(request: &AdminRequest) -> Vec<u8> {
 }
 
 pub fn start(cx: RequestContext, frame: Bytes) -> io::Result<Pending> {
-    let Some((&[_, _, 0, 0, c0, c1, c2, c3, 0xff, 0xff], body)) = frame.split_first_chunk::<HEADER_BYTES>() else {
+    let Some((&[.., 0xff, 0xff], body)) = frame.split_first_chunk::<HEADER_BYTES>().filter(|_| cx.version == 0) else {
         return Err(bad_request("an admin request has a header of another version"));
     };
     let request = match body.len() {
@@ -125,7 +126,7 @@ pub fn start(cx: RequestContext, frame: Bytes) -> io::Result<Pending> {
     };
     Ok(Pending::alone(async move {
         let reply = async { answer(&cx, request.map_err(ApiError::invalid)?).await }.await;
-        let mut response = Response::new(i32::from_be_bytes([c0, c1, c2, c3]), false);
+        let mut response = Response::new(cx.correlation_id, false);
         serde_json::to_writer((&mut response.bytes).writer(), &reply)?;
         Ok(response)
     }))
@@ -155,11 +156,7 @@ async fn answer(cx: &RequestContext, request: AdminRequest) -> Result<AdminReply
 }
 
 /// A reset that names no topic is of those that the group has offsets on, as far as the sender can see.
-async fn reset_group(
-    cx: &RequestContext,
-    rights: &Rights<'_>,
-    mut asked: reset::Reset,
-) -> Result<AdminReply, ApiError> {
+async fn reset_group(cx: &RequestContext, rights: &Rights, mut asked: reset::Reset) -> Result<AdminReply, ApiError> {
     if asked.topics.is_empty() {
         let offsets = groups::describe(&cx.broker, &asked.group).await?.offsets;
         asked.topics.extend(offsets.into_iter().filter(|each| rights.sees(&each.topic)).map(|each| (each.topic, None)));
@@ -171,7 +168,7 @@ async fn reset_group(
     reset::reset(&cx.broker, asked).await.map(AdminReply::Offsets)
 }
 
-async fn carry_out(cx: &RequestContext, rights: &Rights<'_>, request: AdminRequest) -> Result<AdminReply, ApiError> {
+async fn carry_out(cx: &RequestContext, rights: &Rights, request: AdminRequest) -> Result<AdminReply, ApiError> {
     let broker = &cx.broker;
     let (name, change) = match request {
         AdminRequest::ListTopics => return Ok(AdminReply::Topics(topics::list(&broker.catalog()))),

@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
-use super::member::Client;
 use super::readers::{Held, Library, Readers};
 use crate::api::RequestContext;
 use crate::cluster::catalog::Topic;
+use crate::groups::member::Client;
 use crate::hooks;
 
 #[derive(Default)]
@@ -84,7 +84,7 @@ pub fn note_fetch(cx: &RequestContext, topic: &Topic, offsets: &[(i32, Offset)])
 /// Which of those partitions must look empty for now. `waiter` is woken if that may have changed before `until`.
 pub fn held_back(cx: &RequestContext, topic: &Topic, offsets: &[(i32, Offset)], waiter: &Arc<Notify>) -> Held {
     let Some(map) = topic.ranges.as_ref().filter(|_| !hooks::is_on("no-gate")) else { return Held::default() };
-    let log_start = |partition| cx.broker.leaders.get(topic.log(partition)).map_or(0, |leader| leader.log_start);
+    let log_start = |partition| cx.broker.leaders.log_start(topic.log(partition));
     cx.broker.groups.holds.with(topic.id, |entry| {
         let held = entry.readers.held(Instant::now(), cx.connection.id, offsets, map, log_start);
         if !held.partitions.is_empty() {

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use kafka_protocol::ResponseError::{self, *};
 
 use super::member::*;
+use crate::groups::member::{Caller, MAX_GROUP_BYTES, MAX_MEMBERS};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {

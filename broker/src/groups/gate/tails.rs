@@ -10,10 +10,10 @@ use futures_util::future::join_all;
 use kafka_protocol::ResponseError;
 use uuid::Uuid;
 
-use super::group::Group;
-use super::peer::{self, PeerReply, PeerRequest};
 use crate::broker::Broker;
 use crate::cluster::catalog::{LogId, NodeId, Topic};
+use crate::groups::group::Group;
+use crate::groups::peer::{self, PeerReply, PeerRequest};
 
 /// Offsets by partition.
 pub type Spans = BTreeMap<i32, Range<Offset>>;

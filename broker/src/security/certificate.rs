@@ -17,7 +17,7 @@ const KEYWORDS: [(&str, &str); 9] = [
     ("0.9.2342.19200300.100.1.25", "DC"),
 ];
 
-pub fn of(certificate: &[u8]) -> Result<String, x509_cert::der::Error> {
+pub fn subject(certificate: &[u8]) -> Result<String, x509_cert::der::Error> {
     let subject = Certificate::from_der(certificate)?.tbs_certificate.subject;
     let parts =
         subject.0.iter().rev().map(|part| Ok(part.0.iter().map(attribute).collect::<Result<Vec<_>, _>>()?.join("+")));
@@ -77,7 +77,7 @@ mod tests {
         );
         let certificate = params.self_signed(&KeyPair::generate().unwrap()).unwrap();
         let expected = r"1.2.840.113549.1.9.1=#1603614062,CN=alice,O=\ \ a\, b\=c\+\#d\ ,L=Zürich,C=CH";
-        assert_eq!(of(certificate.der()).unwrap(), expected);
-        assert!(of(&certificate.der()[..50]).is_err());
+        assert_eq!(subject(certificate.der()).unwrap(), expected);
+        assert!(subject(&certificate.der()[..50]).is_err());
     }
 }

@@ -1,5 +1,8 @@
 //! Fetch, with long polling and sessions. READ is checked at every look, so a revocation reaches both.
 
+mod encoding;
+mod session;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -11,8 +14,9 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::fetch_encoding::{self, PartitionReply, TopicReply};
-use super::{Pending, RequestContext, fetch_session, millis, partitions};
+use self::encoding::{PartitionReply, TopicReply};
+pub use self::session::Session;
+use super::{Pending, RequestContext, millis, partitions};
 use crate::access::Operation;
 use crate::access::quota::Traffic;
 use crate::cluster::catalog::Topic;
@@ -28,7 +32,7 @@ const FIRST_VERSION_WITH_IDS: i16 = 13;
 pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
     Pending::alone(async move {
         let slot = &cx.connection.fetch_session;
-        let resumed = fetch_session::resume(&mut slot.lock(), &mut request, cx.version >= FIRST_VERSION_WITH_IDS);
+        let resumed = session::resume(&mut slot.lock(), &mut request, cx.version >= FIRST_VERSION_WITH_IDS);
         let quota =
             cx.meter(&cx.broker.catalog(), Traffic::Fetch).map(|meter| (meter.rate, meter.charge(&cx.broker, 0)));
         let is_over_quota = quota.is_some_and(|(_, pause)| !pause.is_zero());
@@ -44,20 +48,14 @@ pub fn start(cx: RequestContext, mut request: FetchRequest) -> Pending {
                 session.id
             })
         });
-        let mut response = Response::new(cx.correlation_id, fetch_encoding::is_flexible(cx.version));
+        let mut response = Response::new(cx.correlation_id, encoding::is_flexible(cx.version));
         let body_at = response.bytes.len();
-        fetch_encoding::encode(
-            &mut response,
-            cx.version,
-            Isolation::of_level(request.isolation_level),
-            session,
-            topics,
-        );
+        encoding::encode(&mut response, cx.version, Isolation::of_level(request.isolation_level), session, topics);
         if quota.is_some()
             && let Some(meter) = cx.meter(&cx.broker.catalog(), Traffic::Fetch)
         {
             let throttle_ms = cx.throttle(&meter, if is_over_quota { 0 } else { response.size() });
-            fetch_encoding::set_throttle_time(&mut response.bytes[body_at..], throttle_ms);
+            encoding::set_throttle_time(&mut response.bytes[body_at..], throttle_ms);
         }
         Ok(response)
     })

@@ -10,6 +10,7 @@ mod tests;
 use kafka_protocol::messages::ApiKey;
 
 use self::shapes::Shape;
+use super::head::Head;
 
 /// The most array elements and tagged fields in one request. A byte on the wire can decode to a few hundred.
 const MAX_ELEMENTS: usize = 250_000;
@@ -50,9 +51,9 @@ pub fn unread_bytes(api: ApiKey, version: i16, frame: &[u8]) -> Result<usize, Gu
 
 /// The array elements and tagged fields of a request, or none if it will be refused.
 pub fn count_elements(frame: &[u8]) -> usize {
-    let Some(&[k0, k1, v0, v1]) = frame.first_chunk() else { return 0 };
-    let Ok(api) = ApiKey::try_from(i16::from_be_bytes([k0, k1])) else { return 0 };
-    walk_request(api, i16::from_be_bytes([v0, v1]), frame).map_or(0, |walker| MAX_ELEMENTS - walker.elements_left)
+    let Some(head) = Head::peek(frame) else { return 0 };
+    let Ok(api) = ApiKey::try_from(head.key) else { return 0 };
+    walk_request(api, head.version, frame).map_or(0, |walker| MAX_ELEMENTS - walker.elements_left)
 }
 
 fn walk_request(api: ApiKey, version: i16, frame: &[u8]) -> Result<Walker<'_>, GuardError> {

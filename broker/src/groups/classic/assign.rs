@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::consumer::{Assignment, Partitions};
+use crate::groups::gate::Bundle;
 
 /// How far the coordinator may go in changing what an assignor decided.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,14 +24,6 @@ impl Assignor {
             _ => Self::Unknown,
         }
     }
-}
-
-/// Partitions that go to one member together.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Bundle {
-    pub partitions: Vec<i32>,
-    /// False if all are sealed and have been read to their ends.
-    pub has_work: bool,
 }
 
 /// One member's part in a deal.

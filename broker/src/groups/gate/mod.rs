@@ -3,6 +3,12 @@
 //! A group that has committed on the topic is only assigned partitions whose ancestors it has committed past. One
 //! that has not may never do so, and a rebalance would send it back to the start. It is assigned everything, with
 //! each unread lineage on a single member, and the partitions' leaders hold the children back (see `readers`).
+//!
+//! `holds` is the readers' place in Fetch, and `tails` takes a group past offsets that hold nothing for it.
+
+pub mod holds;
+pub mod readers;
+pub mod tails;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -11,9 +17,8 @@ use std::time::{Duration, Instant};
 use anabranch_storage::Offset;
 use serde::{Deserialize, Serialize};
 
-use super::assign::Bundle;
-use super::readers::Sighting;
-use super::tails::Spans;
+use self::readers::Sighting;
+use self::tails::Spans;
 use crate::ranges::lineage::{Parent, RangeMap, SlotState};
 
 /// A group that has had records for this long without a commit is taken to be one that never commits.
@@ -70,6 +75,14 @@ pub fn blockers(map: &RangeMap, progress: impl Fn(i32) -> Offset) -> BTreeMap<i3
         }
     }
     blocked
+}
+
+/// Partitions that go to one member together.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Bundle {
+    pub partitions: Vec<i32>,
+    /// False if all are sealed and have been read to their ends.
+    pub has_work: bool,
 }
 
 /// What a generation of the group was allowed to read.

@@ -10,8 +10,8 @@ use kafka_protocol::messages::FetchRequest;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use uuid::Uuid;
 
-use super::fetch_encoding::TopicReply;
-use super::text;
+use super::encoding::TopicReply;
+use crate::api::text;
 use crate::partition::Watermarks;
 
 /// A consumer of more partitions than this fetches without a session.

@@ -242,3 +242,9 @@ fn exchange(socket: &mut (impl Read + Write), frame: &[u8]) -> io::Result<Bytes>
 pub fn unexpected_reply() -> anyhow::Error {
     anyhow!("the broker's answer does not fit the request; it may run another version")
 }
+
+/// An error code of a reply as an error, in the broker's words if it has any.
+pub fn check(code: i16, message: &Option<StrBytes>) -> anyhow::Result<()> {
+    let Some(error) = ResponseError::try_from_code(code) else { return Ok(()) };
+    Err(message.as_ref().map_or_else(|| error.into(), |message| anyhow!("{message}")))
+}
