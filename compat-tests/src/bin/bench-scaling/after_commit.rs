@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use compat_tests::clients::Settings;
 use compat_tests::load::Writer;
 use compat_tests::{Cluster, wait_for};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
@@ -15,9 +16,7 @@ use crate::{TOPIC, spread};
 const SPLITS: u8 = 24;
 const GROUP: &str = "live";
 
-type Settings = &'static [(&'static str, &'static str)];
-
-pub const TOPICS: [(&str, Settings); 2] =
+pub const TOPICS: [(&str, &Settings); 2] =
     [("a new partition", &[]), ("a reserved partition", &[("reserved.partitions", "25")])];
 
 #[derive(Default)]
@@ -59,7 +58,7 @@ impl Drop for Stop<'_> {
     }
 }
 
-pub fn measure(cluster: &Cluster, child: &str, settings: Settings) {
+pub fn measure(cluster: &Cluster, child: &str, settings: &Settings) {
     let (broker, bootstrap, shared) = (&cluster.nodes[0], cluster.bootstrap(), Mutex::<Shared>::default());
     broker.client().create_dynamic_topic(TOPIC, settings);
     let writer = Writer::start(&bootstrap, TOPIC, "writer", &[]);

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use compat_tests::clients::Settings;
 use compat_tests::history::{assert_clean, check_handled};
 use compat_tests::load::{Group, Writer};
 use compat_tests::{Cluster, PATIENCE};
@@ -11,9 +12,7 @@ use crate::{TOPIC, spread};
 const GENERATIONS: u8 = 20;
 const LIVE_SPLITS: u8 = 7;
 
-type Settings = &'static [(&'static str, &'static str)];
-
-pub const TIMINGS: [(&str, Settings); 2] = [
+pub const TIMINGS: [(&str, &Settings); 2] = [
     ("librdkafka's default intervals", &[("heartbeat.interval.ms", "3000"), ("auto.commit.interval.ms", "5000")]),
     ("heartbeats and commits every 100 ms", &[("heartbeat.interval.ms", "100"), ("auto.commit.interval.ms", "100")]),
 ];
@@ -27,7 +26,7 @@ fn reaches(group: &Group, partition: i32, since: Instant) -> Duration {
     since.elapsed()
 }
 
-pub fn measure(cluster: &Cluster, timing: &str, settings: Settings) {
+pub fn measure(cluster: &Cluster, timing: &str, settings: &Settings) {
     let (broker, bootstrap) = (&cluster.nodes[0], cluster.bootstrap());
     broker.client().create_dynamic_topic(TOPIC, &[]);
     let writer = Writer::start(&bootstrap, TOPIC, "writer", &[]);

@@ -1,5 +1,5 @@
-//! Measures dynamic topics as they change: the scheduler's reaction, the cost of a cut, and consumers' hand-overs.
-//! Run it through scripts/bench-scaling.
+//! Measures dynamic topics as they change: the scheduler's reaction, the cost of a cut, consumers' hand-overs, and
+//! clones. Run it through scripts/bench-scaling.
 
 mod after_commit;
 mod clone;
@@ -29,7 +29,10 @@ enum Scenario {
 }
 
 #[derive(Parser)]
-#[command(override_usage = "scripts/bench-scaling [OPTIONS] [SCENARIOS]...", about = "Measures splits and hand-overs")]
+#[command(
+    override_usage = "scripts/bench-scaling [OPTIONS] [SCENARIOS]...",
+    about = "Measures splits, hand-overs and clones"
+)]
 struct Args {
     /// All of them by default
     scenarios: Vec<Scenario>,
@@ -39,7 +42,7 @@ struct Args {
     #[arg(long, default_value_t = 10_000)]
     megabytes: u64,
     /// The size of the topic that is cloned, on each node
-    #[arg(long, default_value_t = 5000)]
+    #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u64).range(4..))]
     clone_megabytes: u64,
 }
 
@@ -55,7 +58,11 @@ fn main() {
                     after_commit::measure(&start(), child, settings);
                 }
             }
-            Scenario::Clone => clone::measure(&start(), args.clone_megabytes),
+            Scenario::Clone => {
+                for durability in ["sync", "relaxed"] {
+                    clone::measure(&start(), args.clone_megabytes, durability);
+                }
+            }
             Scenario::HandOver => {
                 for (name, settings) in hand_over::TIMINGS {
                     hand_over::measure(&start(), name, settings);

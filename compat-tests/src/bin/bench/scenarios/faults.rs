@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use compat_tests::batch::Batch;
+use compat_tests::clients::Settings;
 use compat_tests::history::Written;
 use compat_tests::links::Cut;
 use compat_tests::load::Writer;
@@ -14,10 +15,8 @@ use compat_tests::{Broker, Cluster, Options, wait_for, wait_until};
 use super::{await_calm, partitions_of};
 use crate::report::{Spread, markdown};
 
-type Settings = &'static [(&'static str, &'static str)];
-
 /// Each topic is named after its kind. Hashing spreads the writers' few keys over the ranges.
-const TOPICS: [(&str, Settings); 2] = [
+const TOPICS: [(&str, &Settings); 2] = [
     ("static", &[]),
     (
         "dynamic",
@@ -30,14 +29,14 @@ const TOPICS: [(&str, Settings); 2] = [
     ),
 ];
 /// librdkafka's own defaults, in place of the brisker ones that tests use.
-const STOCK: Settings = &[
+const STOCK: &Settings = &[
     ("enable.idempotence", "true"),
     ("topic.metadata.refresh.interval.ms", "300000"),
     ("reconnect.backoff.ms", "100"),
     ("reconnect.backoff.max.ms", "10000"),
 ];
 /// A frozen node closes no connection, so a client notices only by its own timeout, which is a minute by default.
-const IMPATIENT: Settings = &[("socket.timeout.ms", "2000"), ("request.timeout.ms", "1000")];
+const IMPATIENT: &Settings = &[("socket.timeout.ms", "2000"), ("request.timeout.ms", "1000")];
 const CUT_OFF_FOR: Duration = Duration::from_secs(6);
 
 fn create_topics(node: &Broker, partitions: i32) {
@@ -47,7 +46,7 @@ fn create_topics(node: &Broker, partitions: i32) {
     }
 }
 
-fn start_writers(cluster: &Cluster, settings: Settings) -> [Writer; 2] {
+fn start_writers(cluster: &Cluster, settings: &Settings) -> [Writer; 2] {
     let writers = TOPICS.map(|(topic, _)| Writer::start(&cluster.bootstrap(), topic, "w", &[STOCK, settings].concat()));
     writers.iter().for_each(Writer::await_progress);
     writers
