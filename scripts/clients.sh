@@ -11,10 +11,6 @@ has_jdk_17() {
     at_least "$(javac -version 2>&1 | sed -n 's/^javac \([0-9]*\).*/\1/p')" 17
 }
 
-has_go() {
-    at_least "$(cd / && go env GOVERSION)" go1.21
-}
-
 has_python() {
     python3 -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))'
 }
@@ -92,7 +88,7 @@ need_clients() {
     need npm have npm
     install_missing
     has_jdk_17 || die "The Java clients need a JDK 17 or later as \`javac\`."
-    has_go || die "The Go clients need Go 1.21 or later, but this is $(go version). See https://go.dev/dl"
+    check_go
     has_python || die "The Python clients need Python 3.11 or later as \`python3\`, with its venv module."
     has_node 18 || die "KafkaJS needs Node.js 18 or later, but this is $(node --version). See https://nodejs.org"
 

@@ -61,3 +61,12 @@ need_build_tools() {
     need pkg-config have pkg-config
     need zlib1g-dev has_c_header zlib.h
 }
+
+has_go() {
+    at_least "$(cd / && go env GOVERSION)" go1.21
+}
+
+# From 1.21 on, Go fetches the newer toolchain that go.mod asks for.
+check_go() {
+    has_go || die "The Go clients need Go 1.21 or later, but this is $(go version). See https://go.dev/dl"
+}
