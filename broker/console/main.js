@@ -31,12 +31,22 @@ const search = /** @type {HTMLInputElement} */ (document.querySelector("input"))
 let latest = { route: "" };
 let watching = new AbortController();
 
+/** @type {(content: Child, failure?: string) => void} */
+function show(content, failure) {
+  update(main, html("main", { class: content && failure ? "stale" : "" }, failure && notice(failure), content));
+  update(status, html("span", { id: "status", role: "status" }, failure ? badge("Not live", "bad") : badge("Live", "good")));
+}
+
 function draw() {
   const { reply, failure } = latest;
   if (!reply && !failure) return;
-  const content = reply ? VIEWS.get(here().view)?.draw(reply) : null;
-  update(main, html("main", { class: reply && failure ? "stale" : "" }, failure && notice(failure), content));
-  update(status, html("span", { id: "status", role: "status" }, failure ? badge("Not live", "bad") : badge("Live", "good")));
+  try {
+    show(reply ? VIEWS.get(here().view)?.draw(reply) : null, failure);
+  } catch (error) {
+    // Thrown on, it would end the polling and leave an old page marked as live.
+    reportError(error);
+    show(null, "The console cannot draw the broker's reply.");
+  }
 }
 
 /** @type {(route: string, signal: AbortSignal) => Promise<typeof latest>} */

@@ -12,7 +12,7 @@ use rustix::process::{Resource, Rlimit, Signal, setrlimit};
 use tempfile::TempDir;
 
 use crate::process::{contents, tail};
-use crate::{Client, Cluster, Port, Process, anabranch_binary, apache_kafka, wait_for};
+use crate::{Client, Cluster, Port, Process, anabranch_binary, apache_kafka, wait_for, wait_until};
 
 /// How to start a server.
 #[derive(Clone, Debug, Default)]
@@ -155,6 +155,12 @@ impl Broker {
     /// All that the server has printed, over all its runs.
     pub fn log(&self) -> String {
         contents(&self.log)
+    }
+
+    /// Waits until the server has printed `text`, in this run or an earlier one.
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        wait_until(&format!("the log to say {text:?}"), || self.log().contains(text));
     }
 
     /// A new raw-protocol connection.

@@ -35,6 +35,23 @@ fn build() -> Result<PathBuf, String> {
     executable.ok_or_else(|| format!("the broker does not build:\n{}", String::from_utf8_lossy(&output.stderr)))
 }
 
+/// Runs a client command against one address with `--json`. The error is what the command printed.
+pub(crate) fn try_cli_at(address: &str, args: &[&str]) -> Result<Value, String> {
+    let mut command = Command::new(anabranch_binary());
+    command.args(args).args(["--bootstrap", address, "--json"]);
+    run_for_json(command)
+}
+
+pub(crate) fn run_for_json(command: Command) -> Result<Value, String> {
+    let args: Vec<_> = command.get_args().map(ToOwned::to_owned).collect();
+    let finished = run(command, "");
+    if !finished.status.success() {
+        return Err(finished.stderr + &finished.stdout);
+    }
+    let parsed = serde_json::from_str(&finished.stdout);
+    Ok(parsed.unwrap_or_else(|error| panic!("{args:?} printed no JSON ({error}): {}", finished.stdout)))
+}
+
 /// One entry of `topic describe --json`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Partition {
@@ -63,14 +80,7 @@ impl Partition {
 impl Broker {
     /// Runs a client command against this broker with `--json`. The error is what the command printed.
     pub fn try_cli(&self, args: &[&str]) -> Result<Value, String> {
-        let mut command = Command::new(anabranch_binary());
-        command.args(args).args(["--bootstrap", self.address(), "--json"]);
-        let finished = run(command, "");
-        if !finished.status.success() {
-            return Err(finished.stderr + &finished.stdout);
-        }
-        let parsed = serde_json::from_str(&finished.stdout);
-        Ok(parsed.unwrap_or_else(|error| panic!("{args:?} printed no JSON ({error}): {}", finished.stdout)))
+        try_cli_at(self.address(), args)
     }
 
     #[track_caller]

@@ -16,16 +16,26 @@ pub struct Port {
 
 impl Port {
     pub fn reserve() -> Port {
+        let [port] = Port::reserve_in_a_row();
+        port
+    }
+
+    /// Ports with consecutive numbers, lowest first, as `anabranch cluster dev` takes them.
+    pub fn reserve_in_a_row<const COUNT: usize>() -> [Port; COUNT] {
         let mut rng = fastrand::Rng::new();
         for _ in 0..1000 {
-            let number = rng.u16(CANDIDATES);
-            if let Ok(lock) = UdpSocket::bind((Ipv4Addr::LOCALHOST, number))
-                && TcpListener::bind((Ipv4Addr::LOCALHOST, number)).is_ok()
-            {
-                return Port { number, _lock: lock };
+            let numbers = (rng.u16(CANDIDATES)..CANDIDATES.end).take(COUNT);
+            if let Ok(ports) = numbers.map_while(Port::try_reserve).collect::<Vec<_>>().try_into() {
+                return ports;
             }
         }
-        panic!("no free loopback port in {CANDIDATES:?}");
+        panic!("no {COUNT} free loopback ports in a row in {CANDIDATES:?}");
+    }
+
+    fn try_reserve(number: u16) -> Option<Port> {
+        let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, number)).ok()?;
+        TcpListener::bind((Ipv4Addr::LOCALHOST, number)).ok()?;
+        Some(Port { number, _lock: lock })
     }
 
     pub fn number(&self) -> u16 {

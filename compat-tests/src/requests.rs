@@ -1,10 +1,13 @@
 //! The requests that most tests need: builders to vary, and one-line calls on [`Client`].
 
+use std::collections::BTreeSet;
+
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::create_topics_request::{CreatableTopic, CreatableTopicConfig};
 use kafka_protocol::messages::create_topics_response::CreatableTopicResult;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use kafka_protocol::messages::fetch_response::PartitionData;
+use kafka_protocol::messages::incremental_alter_configs_request::{AlterConfigsResource, AlterableConfig};
 use kafka_protocol::messages::list_offsets_request::{ListOffsetsPartition, ListOffsetsTopic};
 use kafka_protocol::messages::list_offsets_response::ListOffsetsPartitionResponse;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
@@ -14,7 +17,6 @@ use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProdu
 use kafka_protocol::messages::produce_response::PartitionProduceResponse;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::StrBytes;
-use std::collections::BTreeSet;
 
 use crate::batch::{Batch, Producer, Record};
 use crate::{Client, PATIENCE, wait_for};
@@ -33,6 +35,16 @@ pub const LATEST: i64 = -1;
 pub const EARLIEST: i64 = -2;
 pub const MAX_TIMESTAMP: i64 = -3;
 
+// What a request about settings can name.
+pub const TOPIC_RESOURCE: i8 = 2;
+pub const BROKER_RESOURCE: i8 = 4;
+
+// The operations of IncrementalAlterConfigs.
+pub const SET: i8 = 0;
+pub const DELETE: i8 = 1;
+pub const APPEND: i8 = 2;
+pub const SUBTRACT: i8 = 3;
+
 pub const TIMEOUT_MS: i32 = PATIENCE.as_millis() as i32;
 
 /// A string, topic name or group id.
@@ -45,7 +57,8 @@ pub fn error(code: i16) -> Option<ResponseError> {
     ResponseError::try_from_code(code)
 }
 
-/// Repeats `call` while the error code that it gives is a retriable one, as every client does.
+/// Repeats `call` while the error code that it gives is a retriable one, as every client does. Any other code
+/// ends the wait too, so the caller must check the reply.
 #[track_caller]
 pub fn retrying<T>(what: &str, mut call: impl FnMut() -> (i16, T)) -> T {
     wait_for(what, || {
@@ -109,6 +122,19 @@ pub fn commit_request(group: &str, topic: &str, partition: i32, offset: i64) -> 
     OffsetCommitRequest::default().with_group_id(text(group)).with_topics(vec![topic])
 }
 
+/// Edits of one resource's settings, each an operation, a name and a value.
+pub fn alter_request<'a>(
+    (resource_type, resource_name): (i8, &str),
+    edits: impl IntoIterator<Item = (i8, &'a str, Option<&'a str>)>,
+) -> IncrementalAlterConfigsRequest {
+    let configs = edits.into_iter().map(|(operation, name, value)| {
+        AlterableConfig::default().with_config_operation(operation).with_name(text(name)).with_value(value.map(text))
+    });
+    let resource =
+        AlterConfigsResource::default().with_resource_type(resource_type).with_resource_name(text(resource_name));
+    IncrementalAlterConfigsRequest::default().with_resources(vec![resource.with_configs(configs.collect())])
+}
+
 /// The batches in a fetch reply.
 #[track_caller]
 pub fn batches(data: &PartitionData) -> Vec<Batch> {
@@ -161,6 +187,18 @@ impl Client {
             ("scheduler.enable.auto.merge", "false"),
         ];
         self.create_topic(name, 1, &[&by_hand, configs].concat());
+    }
+
+    /// Gives the error, if any, and its message.
+    pub fn try_alter(&mut self, request: &IncrementalAlterConfigsRequest) -> (Option<ResponseError>, String) {
+        let reply = only(self.call(1, request).responses);
+        (error(reply.error_code), reply.error_message.unwrap_or_default().to_string())
+    }
+
+    #[track_caller]
+    pub fn set_topic_config(&mut self, topic: &str, name: &str, value: &str) {
+        let request = alter_request((TOPIC_RESOURCE, topic), [(SET, name, Some(value))]);
+        assert_eq!(self.try_alter(&request), (None, String::new()), "setting {name} of {topic}");
     }
 
     /// One topic's metadata. Never creates it.

@@ -4,6 +4,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
+use crate::cli::run_for_json;
 use crate::{Broker, Client, Options, anabranch_binary, run, wait_for};
 
 pub const ADMIN: &str = "admin";
@@ -39,12 +40,7 @@ impl Broker {
 
     /// As [`Broker::try_cli`], logged in.
     pub fn try_cli_as(&self, user: &str, password: &str, args: &[&str]) -> Result<Value, String> {
-        let finished = run(self.command_as(user, password, args), "");
-        if !finished.status.success() {
-            return Err(finished.stderr + &finished.stdout);
-        }
-        let parsed = serde_json::from_str(&finished.stdout);
-        Ok(parsed.unwrap_or_else(|error| panic!("{args:?} printed no JSON ({error}): {}", finished.stdout)))
+        run_for_json(self.command_as(user, password, args))
     }
 
     #[track_caller]

@@ -25,6 +25,7 @@ use transactions::{Ledger, Transactor};
 use verdict::History;
 pub use verdict::{Finding, Verdict};
 
+use crate::clients::Settings;
 use crate::history::{RecordId, Seen};
 use crate::load::Group;
 use crate::requests::{OFFSET_FETCH, text};
@@ -37,11 +38,9 @@ const GROUP: &str = "witness";
 const AUDITORS: &str = "auditors";
 const RESHAPED: [&str; 2] = [DYNAMIC, transactions::TOPICS[0]];
 
-type Settings = &'static [(&'static str, &'static str)];
-
 /// Times out during the longer faults, and has several batches in flight, so that one can fail ahead of others.
-const HASTY: Settings = &[("request.timeout.ms", "3000"), ("batch.num.messages", "5")];
-const PRODUCERS: [(&str, &str, Settings); 3] =
+const HASTY: &Settings = &[("request.timeout.ms", "3000"), ("batch.num.messages", "5")];
+const PRODUCERS: [(&str, &str, &Settings); 3] =
     [(DYNAMIC, "stock", &[]), (DYNAMIC, "hasty", HASTY), (STATIC, "stock", &[])];
 
 /// What a seeded run did and found.

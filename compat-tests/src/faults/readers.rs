@@ -10,7 +10,7 @@ use kafka_protocol::messages::fetch_response::PartitionData;
 use super::background::Background;
 use crate::history::{Place, Seen};
 use crate::requests::{FETCH, METADATA, committed_records, error, fetch_request, metadata_request, only, records};
-use crate::{Broker, Client, Partition, wait_for};
+use crate::{Broker, Client, wait_for};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
@@ -69,11 +69,8 @@ pub fn leader(node: &Broker, topic: &str, partition: i32) -> Result<i32, String>
 
 /// All that a topic holds for a reader of committed records, with parents before their children.
 pub fn stored(nodes: &[Broker], topic: &str) -> Vec<Seen> {
-    let mut unread = nodes[0].partitions(topic);
     let mut stored = Vec::new();
-    while !unread.is_empty() {
-        let is_next = |partition: &Partition| unread.iter().all(|other| !partition.parents.contains(&other.id));
-        let partition = unread.remove(unread.iter().position(is_next).expect("the lineage has no cycle")).id;
+    for partition in nodes[0].parents_first(topic) {
         let mut next = 0;
         wait_for(&format!("{topic}-{partition} to be readable"), || {
             let mut client = nodes[leader(&nodes[0], topic, partition)? as usize - 1].client();

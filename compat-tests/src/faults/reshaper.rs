@@ -1,26 +1,14 @@
 //! Splits and merges a dynamic topic through whichever node answers, as an operator's script would.
 
-use std::process::Command;
 use std::time::Duration;
 
 use fastrand::Rng;
 use serde_json::Value;
 
 use super::background::Background;
-use crate::{anabranch_binary, run};
+use crate::cli::try_cli_at;
 
 const MAX_RANGES: usize = 6;
-
-/// Runs a client command against one address. The error is what the command printed.
-pub fn ask(address: &str, args: &[&str]) -> Result<Value, String> {
-    let mut command = Command::new(anabranch_binary());
-    command.args(args).args(["--bootstrap", address, "--json"]);
-    let finished = run(command, "");
-    if !finished.status.success() {
-        return Err(finished.stderr);
-    }
-    Ok(serde_json::from_str(&finished.stdout).expect("a command prints JSON"))
-}
 
 pub fn start(addresses: Vec<String>, topic: &'static str, seed: u64) -> Background<Rng> {
     Background::start(Rng::with_seed(seed), move |rng| {
@@ -33,15 +21,15 @@ pub fn start(addresses: Vec<String>, topic: &'static str, seed: u64) -> Backgrou
 }
 
 pub fn reshape(address: &str, topic: &str, rng: &mut Rng) -> Result<(), String> {
-    let description = ask(address, &["topic", "describe", topic])?;
+    let description = try_cli_at(address, &["topic", "describe", topic])?;
     let partitions = description["partitions"].as_array().expect("a topic has partitions");
     let mut ranges: Vec<&Value> = partitions.iter().filter(|partition| partition["state"] == "active").collect();
     ranges.sort_by_key(|range| range["start"].as_str());
     if rng.usize(1..MAX_RANGES) < ranges.len() {
         let left = rng.usize(..ranges.len() - 1);
         let [left, right] = [left, left + 1].map(|nth| ranges[nth]["id"].to_string());
-        ask(address, &["topic", "merge", topic, &left, &right]).map(drop)
+        try_cli_at(address, &["topic", "merge", topic, &left, &right]).map(drop)
     } else {
-        ask(address, &["topic", "split", topic, "--at", &rng.char('b'..='z').to_string()]).map(drop)
+        try_cli_at(address, &["topic", "split", topic, "--at", &rng.char('b'..='z').to_string()]).map(drop)
     }
 }

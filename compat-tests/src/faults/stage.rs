@@ -7,8 +7,8 @@ use std::{fs, thread};
 use rustix::process::Signal;
 
 use super::plan::{FOUNDERS, Fault, JOINER};
-use super::reshaper::ask;
 use super::{DYNAMIC, GROUP};
+use crate::cli::try_cli_at;
 use crate::links::{Link, Links};
 use crate::{Broker, Cluster, Options, wait_for};
 
@@ -136,7 +136,7 @@ impl Stage {
     /// Waits until every node sees all the others, a leader and a full set of copies for each log, and no move.
     pub fn await_whole(&self) {
         let is_whole = |node: &Broker| {
-            let view = ask(node.address(), &["cluster", "describe"])?;
+            let view = try_cli_at(node.address(), &["cluster", "describe"])?;
             let live = view["nodes"].as_array().into_iter().flatten().filter(|node| node["live"] == true);
             let shortfalls = ["queued_transfers", "leaderless_partitions", "under_replicated_partitions"];
             let is_whole = live.count() == self.member_count
@@ -164,7 +164,8 @@ impl Drop for Stage {
                     &["group", "describe", GROUP],
                 ];
                 let views = thread::spawn(move || {
-                    commands.map(|args| ask(&address, args).map_or_else(|error| error, |view| format!("{view:#}")))
+                    commands
+                        .map(|args| try_cli_at(&address, args).map_or_else(|error| error, |view| format!("{view:#}")))
                 });
                 let _ = fs::write(kept.join(format!("node{id}.views")), views.join().unwrap_or_default().join("\n"));
             }

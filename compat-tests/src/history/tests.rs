@@ -1,3 +1,5 @@
+//! The checker finds each kind of violation, and none in a faithful history.
+
 use super::Violation::*;
 use super::*;
 

@@ -9,6 +9,7 @@ use rdkafka::ClientConfig;
 pub use traffic::{Keys, Traffic};
 pub use writer::Writer;
 
+use crate::batch::Record;
 use crate::history::{Place, Seen};
 use crate::{Broker, Partition};
 
@@ -41,16 +42,27 @@ impl Broker {
     /// All that writers have stored in a topic, with parents before their children.
     pub fn stored(&self, topic: &str) -> Vec<Seen> {
         let mut client = self.client();
-        let mut unread = self.partitions(topic);
+        self.stored_by(topic, |partition| client.connect_to_leader(topic, partition).read_records(topic, partition))
+    }
+
+    /// As [`Broker::stored`], with the caller's way to read a partition.
+    pub fn stored_by(&self, topic: &str, mut read: impl FnMut(i32) -> Vec<Record>) -> Vec<Seen> {
         let mut stored = Vec::new();
-        while !unread.is_empty() {
-            let is_next = |partition: &Partition| unread.iter().all(|other| !partition.parents.contains(&other.id));
-            let partition = unread.remove(unread.iter().position(is_next).expect("the lineage has no cycle")).id;
-            let records = client.connect_to_leader(topic, partition).read_records(topic, partition);
-            stored.extend(records.iter().map(|record| {
+        for partition in self.parents_first(topic) {
+            stored.extend(read(partition).iter().map(|record| {
                 Seen::parse(&record.key_text(), &record.value_text(), Place { partition, offset: record.offset })
             }));
         }
         stored
+    }
+
+    /// The ids of a topic's partitions, with parents before their children.
+    pub(crate) fn parents_first(&self, topic: &str) -> Vec<i32> {
+        let (mut left, mut ids) = (self.partitions(topic), Vec::new());
+        while !left.is_empty() {
+            let is_next = |partition: &Partition| left.iter().all(|other| !partition.parents.contains(&other.id));
+            ids.push(left.remove(left.iter().position(is_next).expect("the lineage has no cycle")).id);
+        }
+        ids
     }
 }

@@ -1,3 +1,5 @@
+//! Where retention by age and by size puts the start of a log.
+
 use anabranch_storage::SegmentInfo;
 use anabranch_storage::retention::new_start;
 

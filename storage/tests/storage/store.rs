@@ -1,3 +1,5 @@
+//! The sled store: what survives reopening, and when it starts empty instead.
+
 use std::fs;
 
 use anabranch_storage::{EntryId, Store};

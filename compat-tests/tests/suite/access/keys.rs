@@ -2,8 +2,7 @@
 
 use compat_tests::batch::Batch;
 use compat_tests::wait_until;
-use kafka_protocol::ResponseError::*;
-use kafka_protocol::messages::incremental_alter_configs_request::{AlterConfigsResource, AlterableConfig};
+use kafka_protocol::ResponseError::{self, *};
 use serde_json::json;
 
 use super::On::*;
@@ -11,16 +10,9 @@ use super::Op::*;
 use super::*;
 
 const EVENTS: On = Topic("events");
-const SET: i8 = 0;
-const APPEND: i8 = 2;
 
-fn alter(client: &mut Client, topic: &str, name: &str, operation: i8, value: &str) -> (i16, String) {
-    let config = AlterableConfig::default().with_name(text(name)).with_config_operation(operation);
-    let resource = AlterConfigsResource::default().with_resource_type(2).with_resource_name(text(topic));
-    let resource = resource.with_configs(vec![config.with_value(Some(text(value)))]);
-    let result =
-        only(client.call(1, &IncrementalAlterConfigsRequest::default().with_resources(vec![resource])).responses);
-    (result.error_code, result.error_message.unwrap_or_default().to_string())
+fn alter(client: &mut Client, topic: &str, name: &str, operation: i8, value: &str) -> (Option<ResponseError>, String) {
+    client.try_alter(&alter_request((TOPIC_RESOURCE, topic), [(operation, name, Some(value))]))
 }
 
 #[test]
@@ -54,7 +46,7 @@ fn boundaries_and_guard_keys_are_withheld_without_read() {
     assert_eq!(described["keys_withheld"], true);
 
     // Writing back what was shown changes nothing, and copying it makes no topic.
-    assert_eq!(alter(&mut alice, "events", "guard.keys", SET, "(withheld)").0, 0);
+    assert_eq!(alter(&mut alice, "events", "guard.keys", SET, "(withheld)").0, None);
     assert_eq!(broker.active_ranges("events").len(), 3);
     let copy = creatable_topic("copy", -1, &[guarded[0], ("guard.keys", "(withheld)")]);
     assert_eq!(error(broker.client().try_create_topic(copy).error_code), Some(InvalidConfig));
@@ -97,14 +89,14 @@ fn reshaping_and_changing_settings_each_need_their_own_right_by_either_request()
     let mut alice = user(&broker, "alice");
     broker.client().create_topic("events", 1, &[]);
     grant(&broker, "alice", &[(AlterConfigs, EVENTS)]);
-    assert_eq!(alter(&mut alice, "events", "partitioning.mode", SET, "static").0, 0);
+    assert_eq!(alter(&mut alice, "events", "partitioning.mode", SET, "static").0, None);
     for (name, value) in [("partitioning.mode", "dynamic"), ("guard.keys", "m")] {
-        assert_eq!(error(alter(&mut alice, "events", name, SET, value).0), Some(TopicAuthorizationFailed));
+        assert_eq!(alter(&mut alice, "events", name, SET, value).0, Some(TopicAuthorizationFailed));
     }
     grant(&broker, "alice", &[(Alter, EVENTS)]);
     let refused = admin(&mut alice, json!({"convert": {"name": "events", "settings": {"retention.ms": "1"}}}));
     assert_eq!(refused["Err"]["message"], "User:alice is not allowed AlterConfigs on Topic \"events\"");
     grant(&broker, "alice", &[(Alter, EVENTS), (AlterConfigs, EVENTS)]);
-    assert_eq!(alter(&mut alice, "events", "partitioning.mode", SET, "dynamic").0, 0);
+    assert_eq!(alter(&mut alice, "events", "partitioning.mode", SET, "dynamic").0, None);
     assert_eq!(broker.cli(&["topic", "describe", "events"])["mode"], "dynamic");
 }

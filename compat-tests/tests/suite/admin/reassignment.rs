@@ -6,11 +6,11 @@ use compat_tests::{Client, Cluster, wait_for, wait_until};
 use kafka_protocol::ResponseError::{self, *};
 use kafka_protocol::messages::alter_partition_reassignments_request::{ReassignablePartition, ReassignableTopic};
 use kafka_protocol::messages::create_partitions_request::CreatePartitionsTopic;
-use kafka_protocol::messages::create_topics_request::CreatableReplicaAssignment;
 use kafka_protocol::messages::elect_leaders_request::TopicPartitions;
 use kafka_protocol::messages::*;
 
-use super::{BROKER_RESOURCE, TOPIC, alter, versions};
+use super::{TOPIC, alter, versions};
+use crate::support::partitions::create_on;
 use crate::support::{numbered, options};
 
 const THROTTLE: &str = "leader.replication.throttled.rate";
@@ -27,11 +27,7 @@ fn values() -> Vec<String> {
 fn start() -> (Cluster, Client) {
     let cluster = Cluster::start(3, &options().hook("patient-peers"));
     let mut client = cluster.nodes[0].client();
-    let assignment = CreatableReplicaAssignment::default().with_broker_ids(vec![BrokerId(1)]);
-    assert_eq!(
-        client.try_create_topic(creatable_topic(TOPIC, -1, &[]).with_assignments(vec![assignment])).error_code,
-        0
-    );
+    create_on(&cluster.nodes[0], TOPIC, &[&[1]], &[]);
     values().iter().for_each(|value| _ = client.produce(TOPIC, 0, &Batch::of_values([value])));
     (cluster, client)
 }

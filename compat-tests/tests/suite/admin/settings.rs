@@ -8,7 +8,7 @@ use kafka_protocol::messages::DescribeConfigsRequest;
 use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
 use kafka_protocol::messages::describe_configs_response::DescribeConfigsResourceResult;
 
-use super::{BROKER_RESOURCE, TOPIC, TOPIC_RESOURCE, alter};
+use super::{TOPIC, alter};
 
 const GROUP_RESOURCE: i8 = 32;
 const MINUTE_MS: i64 = 60_000;

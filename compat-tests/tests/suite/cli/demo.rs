@@ -8,7 +8,7 @@ use compat_tests::{Client, Process, run, wait_for};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{assert_refused, command};
+use crate::support::commands::{assert_refused, command};
 
 /// With the directory that it takes for temporary files.
 fn start() -> (Process, TempDir) {

@@ -15,7 +15,8 @@ use compat_tests::transactor::{BUMPING_END, ENLISTING_PRODUCE, Transactor};
 use compat_tests::{Broker, Cluster, PATIENCE, Port, Process, wait_for, wait_until};
 use serde_json::{Value, json};
 
-use super::{assert_refused, command, topic};
+use super::topic;
+use crate::support::commands::{anabranch, assert_refused, command};
 use crate::support::options;
 
 /// The lines that a scan prints, with spaces between them and `=` for a tab.
@@ -69,7 +70,7 @@ fn one_range_in_sixteen_reads_under_an_eighth_of_the_bytes() {
     (0..10).for_each(|_| _ = client.produce("t", 0, &batch));
     let stored: usize = (0..16).map(|partition| client.fetch("t", partition, 0).records.unwrap().len()).sum();
 
-    let printed = super::anabranch(&format!("topic scan t --from f --to g --bootstrap {}", relay.address())).success();
+    let printed = anabranch(&format!("topic scan t --from f --to g --bootstrap {}", relay.address())).success();
     let received: u64 = connections.try_iter().map(|count| count.recv_timeout(PATIENCE).unwrap()).sum();
     assert!(printed.lines().count() == 400 && printed.lines().all(|line| line.starts_with('f')));
     println!("the scan received {received} bytes of a topic of {stored}");

@@ -8,7 +8,8 @@ use compat_tests::{Broker, anabranch_binary, run};
 use kafka_protocol::messages::JoinGroupRequest;
 use kafka_protocol::messages::join_group_request::JoinGroupRequestProtocol;
 
-use super::{anabranch, assert_refused, command, topic};
+use super::topic;
+use crate::support::commands::{anabranch, assert_refused, command};
 use crate::support::options;
 
 /// Clears the screen in two ways, rings, returns, deletes, and turns text around in two ways.

@@ -5,7 +5,6 @@ use std::fs;
 use compat_tests::Cluster;
 
 use super::*;
-use crate::recovery::assert_no_orphans;
 
 #[test]
 fn a_crash_at_any_step_leaves_the_whole_clone_or_nothing() {
@@ -26,15 +25,13 @@ fn a_crash_at_any_step_leaves_the_whole_clone_or_nothing() {
 #[test]
 fn a_replica_that_was_down_or_lost_gets_the_clone_without_its_hidden_records() {
     let mut cluster = Cluster::start(3, &options());
-    create_on(cluster.node(1), "all", &[1, 2, 3], &[]);
+    create_on(cluster.node(1), "all", &[&[1, 2, 3]], &[]);
     for records in ["a=1 z=secret", "y=secret", "b=2", "x=secret"] {
         write(cluster.node(1), "all", 0, batch(records));
     }
-    let has = |node: &Broker, topic, text: &str| {
-        let files: Vec<_> = data_files(node, topic).into_iter().flat_map(fs::read).collect();
-        String::from_utf8_lossy(&files.concat()).contains(text)
-    };
-    wait_until("every replica to have begun", || cluster.nodes.iter().all(|node| has(node, "all", "secret")));
+    wait_until("every replica to have begun", || {
+        cluster.nodes.iter().all(|node| has_on_disk(node, "all", 0, "secret"))
+    });
     clone(cluster.node(2), "early", &["all:..m"]);
     let is_shared = |node| log_dir(node, "early", 0).join("shared-00000000000000000001.log").exists();
     assert!(cluster.nodes.iter().all(is_shared));
@@ -55,7 +52,8 @@ fn a_replica_that_was_down_or_lost_gets_the_clone_without_its_hidden_records() {
         for topic in ["early", "late"] {
             await_leading(cluster.node(1), topic);
             assert_eq!(consumed(cluster.node(1), topic, 0), "0:a=1 3:b=2 5:z=own");
-            assert_eq!(has(cluster.node(1), topic, "secret"), topic == "early" && !is_wiped);
+            assert!(has_on_disk(cluster.node(1), topic, 0, "own"), "the files of {topic} were not found");
+            assert_eq!(has_on_disk(cluster.node(1), topic, 0, "secret"), topic == "early" && !is_wiped);
         }
     }
 }

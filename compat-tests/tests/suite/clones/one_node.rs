@@ -24,7 +24,7 @@ fn a_clone_shares_files_holds_just_its_range_and_outlives_its_source() {
     client.produce("all", 1, &batch("k=1 z=1").by(producer));
     clone(&broker, "part", &["all:g..p"]);
     clone(&broker, "whole", &["all"]);
-    let inodes = |topic| data_files(&broker, topic).iter().map(|path| fs::metadata(path).unwrap().ino()).collect();
+    let inodes = |topic| data_files(&broker, topic, 0).iter().map(|path| fs::metadata(path).unwrap().ino()).collect();
     let (source, part): (Vec<u64>, Vec<u64>) = (inodes("all"), inodes("part"));
     assert!(source.len() >= 3 && part[1..] == source, "{source:?} {part:?}");
 
@@ -48,7 +48,7 @@ fn a_clone_shares_files_holds_just_its_range_and_outlives_its_source() {
     check(&broker);
 
     try_clone(&broker, "brief", &["part"], &["--config", "retention.ms=1"]).unwrap();
-    wait_until("the clone to expire", || data_files(&broker, "brief").len() == 1);
+    wait_until("the clone to expire", || data_files(&broker, "brief", 0).len() == 1);
     assert_eq!(broker.client().offset_at("brief", 0, EARLIEST), 12);
     assert_eq!(consumed(&broker, "part", 0), "1:g=1 3:h=1 8:o=2 10:a=own 11:h=own");
 }
@@ -117,10 +117,8 @@ fn source_and_clone_are_compacted_each_on_its_own() {
     client.produce("part", 0, &batch("b=own"));
     await_holding("all", "1:b=1 3:z=secret 5:c=2 6:a=3");
     await_holding("part", "2:a=2 5:c=2 6:b=own");
-    wait_until("the hidden record to leave the files", || {
-        let files = data_files(&broker, "part").into_iter().map(fs::read).collect::<Result<Vec<_>, _>>();
-        files.is_ok_and(|files| !String::from_utf8_lossy(&files.concat()).contains("secret"))
-    });
+    wait_until("the hidden record to leave the files", || !has_on_disk(&broker, "part", 0, "secret"));
+    assert!(has_on_disk(&broker, "part", 0, "own"), "the clone's files were not found");
 }
 
 #[test]

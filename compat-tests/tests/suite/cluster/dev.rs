@@ -1,26 +1,13 @@
 //! `anabranch cluster dev`.
 
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::Command;
 
 use compat_tests::batch::Batch;
 use compat_tests::requests::*;
-use compat_tests::{Client, Process, anabranch_binary, run, wait_for, wait_until};
+use compat_tests::{Client, Port, Process, anabranch_binary, run, wait_for, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
-
-/// The first of six free ports in a row, held the way that [`compat_tests::Port`] holds one.
-fn six_ports() -> (u16, Vec<UdpSocket>) {
-    wait_for("six free ports in a row", || {
-        let first = fastrand::u16(20_000..31_000);
-        let hold = |port| UdpSocket::bind(("127.0.0.1", port)).and_then(|lock| listen(port).map(|_| lock));
-        Ok((first, (first..first + 6).map(hold).collect::<Result<_, _>>().map_err(|error| error.to_string())?))
-    })
-}
-
-fn listen(port: u16) -> std::io::Result<TcpListener> {
-    TcpListener::bind(("127.0.0.1", port))
-}
 
 fn command(dir: &Path, port: u16, args: &[&str]) -> Command {
     let mut command = Command::new(anabranch_binary());
@@ -44,7 +31,8 @@ fn open_ports(first: u16) -> usize {
 
 #[test]
 fn it_runs_a_cluster_takes_it_along_when_it_ends_and_runs_it_again() {
-    let (home, (port, _locks)) = (tempfile::tempdir().unwrap(), six_ports());
+    let (home, ports) = (tempfile::tempdir().unwrap(), Port::reserve_in_a_row::<6>());
+    let port = ports[0].number();
     let client = || Client::connect(&format!("127.0.0.1:{}", port + 2));
     let mut dev = start(home.path(), port, &["--nodes", "3", "--set", "num.partitions=2"]);
     assert!((port..port + 3).all(|port| dev.stdout().contains(&format!("127.0.0.1:{port}"))), "{}", dev.stdout());
@@ -77,8 +65,9 @@ fn it_runs_a_cluster_takes_it_along_when_it_ends_and_runs_it_again() {
 
 #[test]
 fn it_leaves_nothing_running_if_a_node_cannot_start() {
-    let (home, (port, _locks)) = (tempfile::tempdir().unwrap(), six_ports());
-    let squatter = listen(port + 1).unwrap();
+    let (home, ports) = (tempfile::tempdir().unwrap(), Port::reserve_in_a_row::<6>());
+    let port = ports[0].number();
+    let squatter = TcpListener::bind(ports[1].address()).unwrap();
     let cases: [(&[&str], &str); 3] = [
         (&[], "already in use"),
         (&["--set", "num.partitons=2"], "num.partitions"),

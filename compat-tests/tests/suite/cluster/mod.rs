@@ -9,16 +9,17 @@ mod routing;
 mod stopping;
 
 use std::collections::BTreeSet;
-use std::fs;
-use std::path::{Path, PathBuf};
 
 use compat_tests::batch::{Batch, Record};
-use compat_tests::history::{Place, Seen, Written, assert_clean, check_stored};
+use compat_tests::history::{Seen, Written};
 use compat_tests::requests::*;
-use compat_tests::{Broker, Client, Cluster, Options, Partition, Port, wait_for};
-use kafka_protocol::messages::create_topics_request::CreatableReplicaAssignment;
-use kafka_protocol::messages::{BrokerId, MetadataResponse};
+use compat_tests::{Broker, Client, Cluster, Options, Port, wait_for};
+use kafka_protocol::messages::{BrokerId, FindCoordinatorRequest, MetadataResponse, OffsetFetchRequest};
 use serde_json::Value;
+
+use crate::support::assert_as_written;
+use crate::support::files::{files, log_dir};
+use crate::support::partitions::create_on;
 
 const TOPIC: &str = "events";
 const BY_HAND: [(&str, &str); 1] = [("partitioning.mode", "guarded")];
@@ -39,25 +40,6 @@ fn join(cluster: &mut Cluster, member: i32, options: Options) {
     let node = options.set("node.id", id).set("peer.listen", port.address()).set("peers", peers).start();
     cluster.nodes.push(node);
     cluster.peer_ports.push(port);
-}
-
-/// Creates a topic with these replicas for each partition. The first of each leads whenever it can.
-fn create_on(node: &Broker, name: &str, replicas: &[&[i32]], configs: &[(&str, &str)]) {
-    let assign = |(partition, nodes): (i32, &&[i32])| {
-        let nodes = nodes.iter().copied().map(BrokerId).collect();
-        CreatableReplicaAssignment::default().with_partition_index(partition).with_broker_ids(nodes)
-    };
-    let topic = creatable_topic(name, -1, configs).with_assignments((0..).zip(replicas).map(assign).collect());
-    let result = node.client().try_create_topic(topic);
-    assert_eq!(error(result.error_code), None, "creating {name}: {:?}", result.error_message);
-}
-
-/// A log's data files, oldest first.
-fn segments(dir: &Path) -> Vec<PathBuf> {
-    let mut paths: Vec<PathBuf> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "log"));
-    paths.sort();
-    paths
 }
 
 /// A partition as Metadata shows it.
@@ -180,26 +162,15 @@ fn values(node: &Broker, topic: &str, partition: i32) -> Vec<String> {
     read(node, topic, partition).iter().map(Record::value_text).collect()
 }
 
-/// Checks that no write failed and that the topic holds just what was acknowledged. Gives that, parents first.
+/// As [`crate::support::assert_stored`], but a leader may move in the middle of the reading.
 #[track_caller]
 fn assert_stored(node: &Broker, topic: &str, written: &Written) -> Vec<Seen> {
-    assert_eq!(written.failed.first(), None, "{} writes failed", written.failed.len());
-    let (mut unread, mut stored) = (node.partitions(topic), Vec::new());
-    while !unread.is_empty() {
-        let is_next = |partition: &Partition| unread.iter().all(|other| !partition.parents.contains(&other.id));
-        let partition = unread.remove(unread.iter().position(is_next).expect("the lineage has no cycle")).id;
-        stored.extend(read(node, topic, partition).iter().map(|record| {
-            Seen::parse(&record.key_text(), &record.value_text(), Place { partition, offset: record.offset })
-        }));
-    }
-    assert_clean(&format!("the contents of {topic}"), &check_stored(written, &stored));
-    stored
+    assert_as_written(topic, written, node.stored_by(topic, |partition| read(node, topic, partition)))
 }
 
 /// Repeats a call to the group's coordinator until it gives no error code. Also gives the coordinator's id.
 #[track_caller]
 fn at_coordinator<T>(node: &Broker, group: &str, mut call: impl FnMut(&mut Client) -> (i16, T)) -> (i32, T) {
-    use kafka_protocol::messages::FindCoordinatorRequest;
     wait_for(&format!("an answer from the coordinator of {group}"), || {
         let found = node.client().call(3, &FindCoordinatorRequest::default().with_key(text(group)));
         let failure = |code| error(code).map_or(Ok(()), |error| Err(format!("{error:?}")));
@@ -222,7 +193,6 @@ fn commit(node: &Broker, group: &str, offset: i64) -> i32 {
 /// The coordinator's id, and the group's commits.
 #[track_caller]
 fn committed(node: &Broker, group: &str) -> (i32, Vec<i64>) {
-    use kafka_protocol::messages::OffsetFetchRequest;
     let request = OffsetFetchRequest::default().with_group_id(text(group)).with_topics(None);
     at_coordinator(node, group, |client| {
         let reply = client.call(OFFSET_FETCH, &request);

@@ -161,7 +161,8 @@ fn a_late_joiner_gets_the_metadata_and_the_groups_from_snapshots() {
     let (lineage, first_producer) = (node.partitions("ranges"), node.client().new_producer().id);
     // Whatever was written so far is then in snapshots alone.
     let tables = (0..8).map(|shard| format!("groups-{shard}")).chain(["metadata".to_owned()]);
-    let early: Vec<_> = tables.flat_map(|table| segments(&node.data_dir().join("logs").join(table))).collect();
+    let early: Vec<_> = tables.flat_map(|table| files(&node.data_dir().join("logs").join(table), "log")).collect();
+    assert!(!early.is_empty());
     let mut round = 0;
     wait_until("the tables' early segments to be deleted", || {
         round += 1;

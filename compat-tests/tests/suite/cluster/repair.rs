@@ -2,7 +2,7 @@
 //! ends up serving the reads that judge it.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use compat_tests::batch::Batch;
 use compat_tests::requests::*;
@@ -11,13 +11,9 @@ use compat_tests::{Cluster, wait_until};
 use super::*;
 use crate::support::numbered;
 
-fn log_dir(node: &Broker, topic: &str) -> PathBuf {
-    node.data_dir().join(format!("logs/{}-0", only(metadata(node, topic).topics).topic_id))
-}
-
 /// Flips a bit of this text in the log's first segment.
 fn damage(dir: &Path, text: &str) {
-    let path = &segments(dir)[0];
+    let path = &files(dir, "log")[0];
     let mut bytes = fs::read(path).unwrap();
     let at = bytes.windows(text.len()).position(|window| window == text.as_bytes()).unwrap();
     bytes[at] ^= 1;
@@ -42,7 +38,7 @@ fn filled() -> (Cluster, Vec<String>) {
 fn a_wiped_log_metadata_log_or_directory_is_rebuilt() {
     let (mut cluster, mut written) = filled();
     (0..16).for_each(|nth| _ = commit(cluster.node(1), &format!("group-{nth}"), nth));
-    let (log, root) = (log_dir(cluster.node(1), TOPIC), cluster.node(1).data_dir());
+    let (log, root) = (log_dir(cluster.node(1), TOPIC, 0), cluster.node(1).data_dir());
     for wiped in [log, root.join("logs/metadata"), root] {
         await_settled(cluster.node(1), 3);
         cluster.node(1).kill();
@@ -72,7 +68,7 @@ fn damage_is_found_wherever_it_lies_and_mended() {
     create_on(cluster.node(1), "pair", &[&[1, 2]], &[]);
     fill(cluster.node(1), "pair", 0, &written);
     await_calm(cluster.node(1), TOPIC);
-    let dirs = [TOPIC, "pair"].map(|topic| log_dir(cluster.node(1), topic));
+    let dirs = [TOPIC, "pair"].map(|topic| log_dir(cluster.node(1), topic, 0));
     let root = cluster.node(1).data_dir();
     let await_set_aside = |count: usize| {
         let set_aside = || fs::read_dir(root.join("damaged")).map_or(0, Iterator::count);
@@ -109,9 +105,9 @@ fn a_replica_behind_the_retention_boundary_gets_all_that_is_kept_and_the_produce
     let written = numbered(&"x".repeat(1000), 30);
     fill(cluster.node(2), TOPIC, 0, &written);
     for id in [2, 3] {
-        let dir = log_dir(cluster.node(id), TOPIC);
+        let dir = log_dir(cluster.node(id), TOPIC, 0);
         // On the leader too, though it has yet to send them to node 1.
-        wait_until("retention to delete segments", || segments(&dir).len() <= 4);
+        wait_until("retention to delete segments", || files(&dir, "log").len() <= 4);
     }
 
     cluster.node(1).restart();
@@ -130,7 +126,7 @@ fn a_wiped_founder_does_not_take_its_first_entry_for_the_cluster() {
     fs::remove_dir_all(founder.data_dir()).unwrap();
     founder.set_hooks(&["founding-entry-only"]);
     founder.launch();
-    wait_until("the founding entry", || founder.log().contains("stops at its founding entry"));
+    founder.await_log("stops at its founding entry");
     // By that entry it is the only voter, and now it hears of no leader.
     cluster.nodes[1..].iter_mut().for_each(Broker::kill);
     std::thread::sleep(std::time::Duration::from_secs(2));

@@ -1,21 +1,23 @@
 //! Compacted topics.
 
 mod lineage;
+mod moves;
 mod one_node;
 mod replicas;
 mod transactions;
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use compat_tests::batch::{Batch, Record};
 use compat_tests::requests::*;
 use compat_tests::{Broker, Client, Options, PATIENCE, wait_for};
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError;
-use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use kafka_protocol::ResponseError::{NotLeaderOrFollower, OffsetOutOfRange};
+use rdkafka::Offset;
+
+use crate::support::files::{data_on_disk, has_on_disk, log_dir};
+use crate::support::partitions::{ask_leader, await_leading, consume_to_end, create_on, write};
 
 const TOPIC: &str = "table";
 const BACKOFF: &str = "log.cleaner.backoff.ms";
@@ -52,34 +54,22 @@ fn shown(rows: &[Row]) -> String {
     rows.iter().map(show).collect::<Vec<_>>().join(" ")
 }
 
-/// Repeats a call to the partition's leader until it gives no error code.
-#[track_caller]
-fn at_leader<T>(node: &Broker, partition: i32, mut call: impl FnMut(&mut Client) -> (i16, T)) -> T {
-    retrying("the leader's answer", || call(&mut node.client().connect_to_leader(TOPIC, partition)))
-}
-
-/// Writes once, however often it takes to send.
-#[track_caller]
-fn write(node: &Broker, partition: i32, batch: Batch) {
-    let batch = batch.by(node.client().new_producer()).encode();
-    let code = at_leader(node, partition, |leader| {
-        let code = leader.try_produce(TOPIC, partition, batch.clone()).error_code;
-        (code, code)
-    });
-    assert_eq!(error(code), None);
-}
-
 /// All that a partition holds, by raw fetches. Markers have the key `commit` or `abort`.
 #[track_caller]
 fn stored(node: &Broker, partition: i32) -> Vec<Row> {
-    at_leader(node, partition, |leader| {
+    ask_leader(node, TOPIC, partition, |leader| {
         let [start, end] = [EARLIEST, LATEST].map(|timestamp| leader.list_offset(TOPIC, partition, timestamp));
+        if let Some(code) = [start.error_code, end.error_code].into_iter().find(|code| *code != 0) {
+            return (code, Vec::new());
+        }
         let (mut next, mut rows) = (start.offset, Vec::new());
         while next < end.offset {
             let data = leader.fetch(TOPIC, partition, next);
-            if data.error_code != 0 {
+            match error(data.error_code) {
+                None => {}
                 // The log start may have moved on, which is worth another try too.
-                return (kafka_protocol::ResponseError::NotLeaderOrFollower.code(), rows);
+                Some(OffsetOutOfRange) => return (NotLeaderOrFollower.code(), rows),
+                Some(_) => return (data.error_code, rows),
             }
             rows.extend(records(&data).iter().filter(|record| record.offset >= next).map(|record| {
                 match record.key.as_deref() {
@@ -91,7 +81,7 @@ fn stored(node: &Broker, partition: i32) -> Vec<Row> {
             }));
             next = end_of(data.records.as_ref().unwrap()).filter(|after| *after > next).expect("a fetch gets further");
         }
-        (start.error_code.max(end.error_code), rows)
+        (0, rows)
     })
 }
 
@@ -117,26 +107,8 @@ fn await_stored(node: &Broker, partition: i32, expected: &str) {
 /// What librdkafka hands a `read_committed` application, from `from` until it reports the partition's end.
 #[track_caller]
 fn consumed(node: &Broker, partition: i32, from: Offset) -> Vec<Row> {
-    let mut config = ClientConfig::new();
-    config.set("bootstrap.servers", node.address()).set("group.id", "unused").set("enable.auto.commit", "false");
-    config.set("enable.partition.eof", "true").set("check.crcs", "true").set("fetch.wait.max.ms", "10");
-    let consumer: BaseConsumer = config.set("auto.offset.reset", "earliest").create().unwrap();
-    let mut assignment = TopicPartitionList::new();
-    assignment.add_partition_offset(TOPIC, partition, from).unwrap();
-    consumer.assign(&assignment).unwrap();
-    let (began, mut rows) = (Instant::now(), Vec::new());
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    while began.elapsed() < PATIENCE {
-        match consumer.poll(Duration::from_millis(100)) {
-            Some(Ok(message)) => {
-                rows.push((message.offset(), text(message.key().unwrap()), message.payload().map(text)))
-            }
-            Some(Err(KafkaError::PartitionEOF(_))) => return rows,
-            // Such as for a node that is down.
-            _ => {}
-        }
-    }
-    panic!("the consumer did not reach the end of partition {partition}: {}", shown(&rows));
+    let rows = consume_to_end(node, TOPIC, partition, from, &[("auto.offset.reset", "earliest")]);
+    rows.into_iter().map(|(offset, key, value)| (offset, key.expect("a compacted record has a key"), value)).collect()
 }
 
 /// What an application that reads these in order ends up with.
@@ -149,25 +121,6 @@ fn table_of(rows: impl IntoIterator<Item = Row>) -> BTreeMap<String, String> {
 fn live(written: &[Row]) -> Vec<Row> {
     let newest: BTreeMap<_, _> = written.iter().map(|row| (&row.1, row.0)).collect();
     written.iter().filter(|row| newest[&row.1] == row.0 && row.2.is_some()).cloned().collect()
-}
-
-fn log_dir(node: &Broker, partition: i32) -> PathBuf {
-    let topic = node.client().topic_metadata(TOPIC).topic_id;
-    node.data_dir().join(format!("logs/{topic}-{partition}"))
-}
-
-/// The contents of a replica's data files. One that goes meanwhile has its successor among them, or the list is made anew.
-fn data_files(node: &Broker, partition: i32) -> Vec<Vec<u8>> {
-    let dir = log_dir(node, partition);
-    wait_for("a steady list of files", || {
-        let paths = fs::read_dir(&dir).map_err(|error| error.to_string())?.map(|entry| entry.unwrap().path());
-        let data = paths.filter(|path| path.extension().is_some_and(|extension| extension == "log"));
-        data.map(fs::read).collect::<Result<_, _>>().map_err(|error| error.to_string())
-    })
-}
-
-fn has_on_disk(node: &Broker, partition: i32, text: &str) -> bool {
-    data_files(node, partition).iter().any(|file| file.windows(text.len()).any(|window| window == text.as_bytes()))
 }
 
 /// Gives the cleaner a whole round, for a test that it leaves something alone: it must compact another topic twice.

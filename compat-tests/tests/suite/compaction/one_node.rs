@@ -3,8 +3,6 @@
 use compat_tests::batch::{Codec, now_ms};
 use compat_tests::wait_until;
 use fastrand::Rng;
-use kafka_protocol::messages::IncrementalAlterConfigsRequest;
-use kafka_protocol::messages::incremental_alter_configs_request::{AlterConfigsResource, AlterableConfig};
 
 use super::*;
 
@@ -13,13 +11,6 @@ fn start(configs: &[(&str, &str)]) -> (Broker, Client) {
     let mut client = broker.client();
     client.create_topic(TOPIC, 1, configs);
     (broker, client)
-}
-
-fn alter(client: &mut Client, name: &str, value: &str) {
-    let config = AlterableConfig::default().with_name(text(name)).with_value(Some(text(value)));
-    let topic = AlterConfigsResource::default().with_resource_type(2).with_resource_name(text(TOPIC));
-    let request = IncrementalAlterConfigsRequest::default().with_resources(vec![topic.with_configs(vec![config])]);
-    assert_eq!(error(only(client.call(1, &request).responses).error_code), None);
 }
 
 #[test]
@@ -55,7 +46,7 @@ fn tombstones_wait_for_their_time_and_a_reader_still_reaches_the_end() {
     await_rounds(&broker, "witness");
     assert_eq!(shown(&stored(&broker, 0)), "2:c=1 3:a 4:b");
 
-    alter(&mut client, "delete.retention.ms", "1");
+    client.set_topic_config(TOPIC, "delete.retention.ms", "1");
     await_stored(&broker, 0, "2:c=1");
     assert!(only(batches(&client.fetch(TOPIC, 0, 3))).records.is_empty());
     assert_eq!(shown(&consumed(&broker, 0, Offset::Beginning)), "2:c=1");
@@ -96,9 +87,9 @@ fn with_both_policies_retention_takes_what_compaction_left() {
     await_stored(&broker, 0, "1:a=2");
     client.produce(TOPIC, 0, &batch("young=1 young=2"));
     await_stored(&broker, 0, "1:a=2 3:young=2");
-    alter(&mut client, "retention.ms", "1000000");
+    client.set_topic_config(TOPIC, "retention.ms", "1000000");
     await_stored(&broker, 0, "3:young=2");
-    wait_until("the expired segment to be deleted", || data_files(&broker, 0).len() == 2);
+    wait_until("the expired segment to be deleted", || data_on_disk(&broker, TOPIC, 0).len() == 2);
     assert_eq!(client.offset_at(TOPIC, 0, EARLIEST), 2);
 }
 
@@ -142,7 +133,7 @@ fn a_table_survives_power_cuts_and_ends_up_small() {
     await_stored(&broker, 0, &shown(&expected));
     assert_eq!(consumed(&broker, 0, Offset::Beginning), expected);
     wait_for("the disk to be given back", || {
-        let sizes: Vec<usize> = data_files(&broker, 0).iter().map(Vec::len).collect();
+        let sizes: Vec<usize> = data_on_disk(&broker, TOPIC, 0).iter().map(Vec::len).collect();
         if sizes.len() <= 4 && sizes.iter().sum::<usize>() < 250 * expected.len() {
             Ok(())
         } else {

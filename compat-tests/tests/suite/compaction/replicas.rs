@@ -4,23 +4,16 @@
 use std::collections::BTreeSet;
 
 use compat_tests::{Cluster, wait_until};
-use kafka_protocol::messages::create_topics_request::CreatableReplicaAssignment;
+use kafka_protocol::messages::OffsetForLeaderEpochRequest;
 use kafka_protocol::messages::offset_for_leader_epoch_request::{OffsetForLeaderPartition, OffsetForLeaderTopic};
-use kafka_protocol::messages::{BrokerId, OffsetForLeaderEpochRequest};
 
 use super::transactions::{Writer, await_end};
 use super::*;
 
 fn three_nodes() -> Cluster {
     let mut cluster = Cluster::start(3, &options());
-    let replicas = CreatableReplicaAssignment::default().with_broker_ids([1, 2, 3].map(BrokerId).to_vec());
-    let topic = creatable_topic(TOPIC, -1, &eager(&[NO_TOMBSTONES])).with_assignments(vec![replicas]);
-    assert_eq!(error(cluster.node(1).client().try_create_topic(topic).error_code), None);
+    create_on(cluster.node(1), TOPIC, &[&[1, 2, 3]], &eager(&[NO_TOMBSTONES]));
     cluster
-}
-
-fn await_node_1_leading(cluster: &mut Cluster) {
-    wait_until("node 1 to lead", || cluster.node(1).client().list_offset(TOPIC, 0, LATEST).error_code == 0);
 }
 
 /// The epoch and end offset that the leader gives for each epoch up to `last`.
@@ -29,7 +22,7 @@ fn epoch_ends(node: &Broker, last: i32) -> Vec<(i32, i64)> {
         let partition = OffsetForLeaderPartition::default().with_current_leader_epoch(-1).with_leader_epoch(epoch);
         let topic = OffsetForLeaderTopic::default().with_topic(text(TOPIC)).with_partitions(vec![partition]);
         let request = OffsetForLeaderEpochRequest::default().with_topics(vec![topic]);
-        at_leader(node, 0, |leader| {
+        ask_leader(node, TOPIC, 0, |leader| {
             let reply = only(only(leader.call(3, &request).topics).partitions);
             (reply.error_code, (reply.leader_epoch, reply.end_offset))
         })
@@ -42,38 +35,38 @@ fn a_replica_that_missed_a_delete_and_an_abort_shows_neither_record_once_it_lead
     let mut cluster = three_nodes();
     let first = batch("kept=1 deleted=secret").by(cluster.node(2).client().new_producer());
     let resend = |node: &Broker| {
-        at_leader(node, 0, |leader| {
+        ask_leader(node, TOPIC, 0, |leader| {
             let reply = leader.try_produce(TOPIC, 0, first.encode());
             (reply.error_code, reply.base_offset)
         })
     };
     assert_eq!(resend(cluster.node(2)), 0);
-    let first_epoch = at_leader(cluster.node(2), 0, |leader| {
+    let first_epoch = ask_leader(cluster.node(2), TOPIC, 0, |leader| {
         let data = leader.fetch(TOPIC, 0, 0);
         (data.error_code, batches(&data).first().map(|batch| batch.leader_epoch))
     });
     let fenced = Writer::new(cluster.node(2), "writer");
     fenced.begin("kept=aborted");
-    wait_until("node 1 to have the records", || has_on_disk(cluster.node(1), 0, "aborted"));
+    wait_until("node 1 to have the records", || has_on_disk(cluster.node(1), TOPIC, 0, "aborted"));
     cluster.node(1).kill();
 
     let writer = Writer::new(cluster.node(2), "writer");
     await_end(cluster.node(2), 0, 4);
-    write(cluster.node(2), 0, batch("deleted"));
+    write(cluster.node(2), TOPIC, 0, batch("deleted"));
     writer.begin("late=1").commit();
     let expected = "0:kept=1 5:late=1 6:commit";
     await_stored(cluster.node(2), 0, expected);
     for id in [2, 3] {
-        wait_until("followers to compact too", || !has_on_disk(cluster.node(id), 0, "deleted"));
+        wait_until("followers to compact too", || !has_on_disk(cluster.node(id), TOPIC, 0, "deleted"));
     }
     let ends = epoch_ends(cluster.node(2), first_epoch.unwrap());
 
     cluster.node(1).restart();
-    await_node_1_leading(&mut cluster);
+    await_leading(cluster.node(1), TOPIC);
     let node = cluster.node(1);
     assert_eq!(shown(&stored(node, 0)), expected);
     assert_eq!(shown(&consumed(node, 0, Offset::Beginning)), "0:kept=1 5:late=1");
-    assert!(!has_on_disk(node, 0, "secret"));
+    assert!(!has_on_disk(node, TOPIC, 0, "secret"));
     assert_eq!(Some(batches(&node.client().fetch(TOPIC, 0, 0))[0].leader_epoch), first_epoch);
     assert_eq!((epoch_ends(node, first_epoch.unwrap()), resend(node)), (ends, 0));
     writer.begin("late=2").commit();
@@ -87,15 +80,15 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
     let value = |round: usize| format!("{round}{}", "x".repeat(50_000));
     for round in 0..8 {
         let words: Vec<_> = (round * 5..round * 5 + 10).map(|key| format!("k{key}={}", value(round))).collect();
-        write(cluster.node(2), 0, batch(&words.join(" ")));
+        write(cluster.node(2), TOPIC, 0, batch(&words.join(" ")));
     }
     let expected = wait_for("compaction", || {
         Some(stored(cluster.node(2), 0)).filter(|rows| rows.len() == 45).ok_or(String::new())
     });
     for id in [2, 3] {
-        wait_until("followers to compact", || data_files(cluster.node(id), 0).concat().len() < 46 * 50_000);
+        wait_until("followers to compact", || data_on_disk(cluster.node(id), TOPIC, 0).concat().len() < 46 * 50_000);
     }
-    let dir = log_dir(cluster.node(1), 0);
+    let dir = log_dir(cluster.node(1), TOPIC, 0);
     cluster.node(1).kill();
     fs::remove_dir_all(&dir).unwrap();
     cluster.node(1).set_hooks(&["patient-peers", "copy-after-first-part"]);
@@ -103,7 +96,7 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
     assert!(!cluster.node(1).wait_for_exit().success());
     cluster.node(1).set_hooks(&["patient-peers"]);
     cluster.node(1).restart();
-    await_node_1_leading(&mut cluster);
+    await_leading(cluster.node(1), TOPIC);
     assert!(stored(cluster.node(1), 0) == expected);
 
     cluster.node(1).stop();
@@ -117,7 +110,7 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
     cluster.node(1).restart();
     let damaged = cluster.node(1).data_dir().join("damaged");
     wait_until("the damaged files to be set aside", || damaged.exists());
-    await_node_1_leading(&mut cluster);
+    await_leading(cluster.node(1), TOPIC);
     assert!(consumed(cluster.node(1), 0, Offset::Beginning) == expected);
 }
 
@@ -125,9 +118,9 @@ fn a_wiped_or_damaged_replica_is_rebuilt_from_a_compacted_leader_also_after_dyin
 #[ignore = "slow: scripts/test-long runs it"]
 fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
     let (mut cluster, mut random) = (three_nodes(), fastrand::Rng::with_seed(11));
-    write(cluster.node(1), 0, batch("first=v"));
+    write(cluster.node(1), TOPIC, 0, batch("first=v"));
     // One that dies before it has heard of the log cannot know that it has lost nothing, and would not vote.
-    wait_until("every replica to have begun", || cluster.nodes.iter().all(|node| has_on_disk(node, 0, "first")));
+    wait_until("every replica to have begun", || cluster.nodes.iter().all(|node| has_on_disk(node, TOPIC, 0, "first")));
     let mut written: Vec<Row> = vec![(0, "first".to_owned(), Some("v".to_owned()))];
     for (round, victim) in [1, 2, 3, 1].into_iter().enumerate() {
         let witness = victim % 3 + 1;
@@ -148,7 +141,7 @@ fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
             for each in &batch.records {
                 written.push((written.len() as i64, each.key_text(), each.value.as_ref().map(|_| each.value_text())));
             }
-            write(cluster.node(witness), 0, batch);
+            write(cluster.node(witness), TOPIC, 0, batch);
             if nth == 7 {
                 await_stored(cluster.node(witness), 0, &shown(&live(&written)));
             }
@@ -156,9 +149,9 @@ fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
         cluster.node(victim).wait_until_ready();
         // An entry behind its snapshot shows that it has installed that, and can vote.
         let last = format!("last{round}");
-        write(cluster.node(witness), 0, batch(&format!("{last}=v")));
+        write(cluster.node(witness), TOPIC, 0, batch(&format!("{last}=v")));
         written.push((written.len() as i64, last.clone(), Some("v".to_owned())));
-        wait_until("the victim to catch up", || has_on_disk(cluster.node(victim), 0, &last));
+        wait_until("the victim to catch up", || has_on_disk(cluster.node(victim), TOPIC, 0, &last));
         wait_until("the victim to be in sync", || {
             only(cluster.node(witness).client().topic_metadata(TOPIC).partitions).isr_nodes.len() == 3
         });
@@ -170,7 +163,7 @@ fn every_replica_ends_with_the_same_table_after_nodes_are_killed_in_turn() {
     let expected: BTreeSet<String> = live(&written).iter().filter_map(on_disk).collect();
     for node in &cluster.nodes {
         wait_for("the replica to hold the live values alone", || {
-            let files = String::from_utf8_lossy(&data_files(node, 0).concat()).into_owned();
+            let files = String::from_utf8_lossy(&data_on_disk(node, TOPIC, 0).concat()).into_owned();
             let found: BTreeSet<String> =
                 written.iter().filter_map(on_disk).filter(|each| files.contains(each)).collect();
             if found == expected { Ok(()) } else { Err(format!("{:?}", found.symmetric_difference(&expected))) }

@@ -1,5 +1,6 @@
 //! Transactions in a compacted topic.
 
+use rdkafka::ClientConfig;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::*;
@@ -39,7 +40,7 @@ impl Writer {
 #[track_caller]
 pub fn await_end(node: &Broker, partition: i32, end: i64) {
     compat_tests::wait_until("the marker", || {
-        let latest = at_leader(node, partition, |leader| {
+        let latest = ask_leader(node, TOPIC, partition, |leader| {
             let reply = leader.list_offset(TOPIC, partition, LATEST);
             (reply.error_code, reply.offset)
         });
@@ -69,11 +70,11 @@ fn aborted_records_go_and_supersede_nothing_and_markers_outlast_their_records() 
 fn nothing_is_compacted_from_an_open_transaction_on() {
     let mut broker = options().start();
     broker.client().create_topic(TOPIC, 1, &eager(&[NO_TOMBSTONES]));
-    write(&broker, 0, batch("a=1 a=2"));
+    write(&broker, TOPIC, 0, batch("a=1 a=2"));
     await_stored(&broker, 0, "1:a=2");
     let writer = Writer::new(&broker, "writer");
     writer.begin("a=open");
-    write(&broker, 0, batch("b=1 b=2"));
+    write(&broker, TOPIC, 0, batch("b=1 b=2"));
     broker.kill();
     broker.restart();
     await_rounds(&broker, "witness");

@@ -10,10 +10,12 @@ mod static_topics;
 mod transactions;
 
 use compat_tests::batch::{Batch, Record};
-use compat_tests::history::{Seen, Violation, assert_clean, check_handled};
+use compat_tests::history::Seen;
 use compat_tests::load::Group;
 use compat_tests::{Broker, Options, wait_for};
 use serde_json::Value;
+
+use crate::support::groups::{assert_gets, assert_gets_at_least_once, describe};
 
 const TOPIC: &str = "events";
 const KEYS: [&str; 6] = ["a", "f", "k", "p", "u", "z"];
@@ -45,10 +47,6 @@ fn split_or_merge(broker: &Broker) {
     }
 }
 
-fn describe(broker: &Broker, group: &str) -> Value {
-    wait_for("the group's description", || broker.try_cli(&["group", "describe", group]))
-}
-
 #[track_caller]
 fn await_stable(broker: &Broker, group: &str, members: usize) -> Value {
     wait_for("a stable group", || {
@@ -56,18 +54,4 @@ fn await_stable(broker: &Broker, group: &str, members: usize) -> Value {
         let is_stable = described["state"] == "Stable" && described["members"].as_array().unwrap().len() == members;
         if is_stable { Ok(described) } else { Err(described.to_string()) }
     })
-}
-
-#[track_caller]
-fn assert_gets(group: Group, due: &[Seen]) {
-    let name = group.name().to_owned();
-    assert_clean(&name, &check_handled(due, &group.finish(due.len())));
-}
-
-#[track_caller]
-fn assert_gets_at_least_once(group: Group, due: &[Seen]) {
-    let name = group.name().to_owned();
-    let mut violations = check_handled(due, &group.finish(due.len()));
-    violations.retain(|violation| !matches!(violation, Violation::Twice(_)));
-    assert_clean(&name, &violations);
 }

@@ -32,7 +32,7 @@ fn what_failed_for_lack_of_descriptors_works_again_when_they_are_back() {
     let deletion = kafka_protocol::messages::DeleteTopicsRequest::default().with_topic_names(vec![text("doomed")]);
     assert_eq!(only(client.call(5, &deletion.with_timeout_ms(TIMEOUT_MS)).responses).error_code, 0);
     let creation = creator.send(CREATE_TOPICS, &create_request(creatable_topic("new", 2, &[])));
-    wait_until("the new partitions to fail", || broker.log().contains("of new is offline on this node"));
+    broker.await_log("of new is offline on this node");
     assert!(broker.log().contains("until file descriptors are free") && doomed.exists());
 
     limit_files(&broker, None);
@@ -56,7 +56,7 @@ fn partitions_beyond_the_limit_wait_and_leave_room_for_clients() {
     let mut creator = broker.client();
     limit_files(&broker, Some(80));
     let creation = creator.send(CREATE_TOPICS, &create_request(creatable_topic(TOPIC, 90, &[])));
-    wait_until("partitions to be refused", || broker.log().contains("the limit of 80 open files"));
+    broker.await_log("the limit of 80 open files");
     wait_until("the others to be served", || {
         broker.client().topic_metadata(TOPIC).partitions.iter().filter(|each| each.error_code == 0).count() >= 15
     });

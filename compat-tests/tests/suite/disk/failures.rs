@@ -15,7 +15,7 @@ fn a_failed_sync_is_not_acknowledged_and_no_later_record_rests_on_its_pages() {
     let batch = Batch::of_values(["unsynced"]).by(client.new_producer()).encode();
     set_faults(&broker, "syncs");
     assert_ne!(client.try_produce(TOPIC, 0, batch.clone()).error_code, 0);
-    wait_until("an attempt to open the log", || broker.log().contains("stays offline"));
+    broker.await_log("stays offline");
     assert_eq!(error(client.try_produce(TOPIC, 0, batch.clone()).error_code), Some(KafkaStorageError));
 
     set_faults(&broker, "");
@@ -48,7 +48,7 @@ fn a_sole_copy_serves_up_to_a_flipped_byte_wherever_in_the_batch_it_lies() {
     let mut client = broker.client();
     client.create_topic(TOPIC, 1, &[]);
     values.iter().for_each(|value| _ = client.produce(TOPIC, 0, &Batch::of_values([value])));
-    let path = only(data_files(&broker, TOPIC));
+    let path = only(data_files(&broker, TOPIC, 0));
     let size = Batch::of_values([&values[1]]).encode().len();
     let start = fs::metadata(&path).unwrap().len() as usize - 2 * size;
     for at in (0..80).chain([size / 2, size - 1]) {
@@ -66,14 +66,14 @@ fn a_sole_copy_serves_up_to_a_flipped_byte_wherever_in_the_batch_it_lies() {
 fn a_leader_that_meets_a_flipped_byte_is_rebuilt_while_another_serves() {
     let (cluster, values) = (Cluster::start(3, &crate::support::options().hook("patient-peers")), large_values());
     let node = &cluster.nodes[0];
-    create_on(node, TOPIC, &[1, 2, 3], &[]);
+    create_on(node, TOPIC, &[&[1, 2, 3]], &[]);
     values.iter().for_each(|value| _ = write(node, TOPIC, 0, Batch::of_values([value])));
     wait_until("the followers to be level", || {
-        let size = |node| data_files(node, TOPIC).iter().map(|path| fs::metadata(path).unwrap().len()).sum::<u64>();
+        let size = |node| data_files(node, TOPIC, 0).iter().map(|path| fs::metadata(path).unwrap().len()).sum::<u64>();
         cluster.nodes.iter().all(|node| size(node) > 90_000)
     });
     let mut leader = await_leading(node, TOPIC);
-    let path = only(data_files(node, TOPIC));
+    let path = only(data_files(node, TOPIC, 0));
     flip(&path, position_of(&path, "value-1"));
     assert_eq!(error(leader.fetch(TOPIC, 0, 1).error_code), Some(KafkaStorageError));
     wait_until("the files to be set aside", || node.data_dir().join("damaged").exists());

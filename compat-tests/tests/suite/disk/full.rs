@@ -41,7 +41,7 @@ fn under_the_reserve_records_are_refused_and_all_that_makes_room_still_works() {
     client.commit("readers", TOPIC, 0, 8);
     broker.cli(&["topic", "delete", "ranges"]);
     delete_records(&mut client, 8);
-    wait_until("the segments to go", || data_files(&broker, TOPIC).len() == 1);
+    wait_until("the segments to go", || data_files(&broker, TOPIC, 0).len() == 1);
 
     set_faults(&broker, "free=60000000");
     assert_eq!(client.produce(TOPIC, 0, &Batch::of_values(["taken"])), 8);
@@ -96,15 +96,15 @@ fn with_no_room_at_all_reads_go_on_and_writes_resume_without_loss_or_repeat() {
 fn a_cluster_writes_while_a_majority_has_room_and_a_full_node_catches_up() {
     let cluster = Cluster::start(3, &options());
     let [first, second, third] = &cluster.nodes[..] else { unreachable!() };
-    create_on(first, TOPIC, &[1, 2, 3], &SMALL_SEGMENTS);
+    create_on(first, TOPIC, &[&[1, 2, 3]], &SMALL_SEGMENTS);
     let mut values = fill(first);
-    wait_until("every replica to be level", || cluster.nodes.iter().all(|node| data_files(node, TOPIC).len() >= 4));
+    wait_until("every replica to be level", || cluster.nodes.iter().all(|node| data_files(node, TOPIC, 0).len() >= 4));
 
     // The leader hands over, and frees what is deleted though it cannot be sent the entry that says so.
     set_faults(first, "free=1000000");
     assert_eq!(write(second, TOPIC, 0, Batch::of_values(["one full"])), 8);
     delete_records(&mut second.client().connect_to_leader(TOPIC, 0), 4);
-    wait_until("the full node to delete segments", || data_files(first, TOPIC).len() <= 2);
+    wait_until("the full node to delete segments", || data_files(first, TOPIC, 0).len() <= 2);
     values.drain(..4);
     values.push("one full".to_owned());
 

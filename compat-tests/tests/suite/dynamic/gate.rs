@@ -1,12 +1,13 @@
 //! The gate's harder cases: stalls, groups that commit late or never, groups that look alike, and lost coordinators.
 
 use compat_tests::batch::{Batch, Record};
-use compat_tests::history::{Seen, Violation, assert_clean, check_handled};
+use compat_tests::history::Seen;
 use compat_tests::load::Group;
-use compat_tests::{Broker, Cluster, run, wait_for, wait_until};
-use serde_json::{Value, json};
+use compat_tests::{Broker, Cluster, run, wait_until};
+use serde_json::json;
 
 use super::{TOPIC, one_range};
+use crate::support::groups::{assert_gets, assert_gets_at_least_once, describe};
 use crate::support::{await_commit, group_state, kcat, options};
 
 const KEYS: [&str; 6] = ["a", "f", "k", "p", "u", "z"];
@@ -41,10 +42,6 @@ fn start(broker: &Broker, name: &str, members: usize, settings: &[(&str, &str)])
     group
 }
 
-fn describe(broker: &Broker, group: &str) -> Value {
-    wait_for("the group's description", || broker.try_cli(&["group", "describe", group]))
-}
-
 /// A committing group that has fetched, and not handled, the last records of partition 0 before a split.
 fn stuck_before_a_split(broker: &Broker) -> Group {
     let group = start(broker, "stuck", 1, &[]);
@@ -58,15 +55,7 @@ fn stuck_before_a_split(broker: &Broker) -> Group {
 }
 
 fn assert_gets_everything(broker: &Broker, group: Group) {
-    let (name, stored) = (group.name().to_owned(), broker.stored(TOPIC));
-    assert_clean(&name, &check_handled(&stored, &group.finish(stored.len())));
-}
-
-fn assert_gets_everything_at_least_once(broker: &Broker, group: Group) {
-    let (name, stored) = (group.name().to_owned(), broker.stored(TOPIC));
-    let mut violations = check_handled(&stored, &group.finish(stored.len()));
-    violations.retain(|violation| !matches!(violation, Violation::Twice(_)));
-    assert_clean(&name, &violations);
+    assert_gets(group, &broker.stored(TOPIC));
 }
 
 #[test]
@@ -90,7 +79,7 @@ fn a_shut_gate_is_described_and_outlasts_a_crash() {
     assert_eq!(describe(&broker, "stuck")["withheld"], withheld);
     assert_eq!(broker.cli(&["group", "list"])[0]["name"], "stuck");
     group.stall(None);
-    assert_gets_everything_at_least_once(&broker, group);
+    assert_gets_at_least_once(group, &broker.stored(TOPIC));
     assert_eq!(describe(&broker, "stuck")["withheld"], json!([]));
     assert!(broker.try_cli(&["group", "describe", "other"]).unwrap_err().contains("no group named \"other\""));
 }
@@ -126,7 +115,7 @@ fn groups_with_one_client_id_that_start_together_are_not_mistaken_for_each_other
     assert_gets_everything(&broker, console);
     let mut new = broker.stored(TOPIC);
     new.retain(|seen| !old.contains(seen));
-    assert_clean("the tail", &check_handled(&new, &tail.finish(new.len())));
+    assert_gets(tail, &new);
 }
 
 #[test]
@@ -147,7 +136,7 @@ fn groups_that_never_commit_get_everything_through_a_split_and_a_merge() {
     let eager = start(&broker, "eager", 2, &[NEVER_COMMITS]);
     let cooperative = start(&broker, "cooperative", 1, &[NEVER_COMMITS, COOPERATIVE]);
     deep_lineage(&broker, 2);
-    assert_gets_everything_at_least_once(&broker, eager);
+    assert_gets_at_least_once(eager, &broker.stored(TOPIC));
     assert_gets_everything(&broker, cooperative);
 }
 
@@ -161,7 +150,7 @@ fn a_latest_group_that_has_had_no_record_yet_misses_none_at_a_split() {
     write(&broker, 3);
     let mut new = broker.stored(TOPIC);
     new.retain(|seen| !old.contains(seen));
-    assert_clean("the tail", &check_handled(&new, &group.finish(new.len())));
+    assert_gets(group, &new);
 }
 
 #[test]
@@ -184,14 +173,14 @@ fn a_static_member_comes_back_to_its_partitions_without_a_rebalance_and_follows_
     write(&broker, 3);
     let mut new = broker.stored(TOPIC);
     new.retain(|seen| !old.contains(seen));
-    assert_clean("the restarted member", &check_handled(&new, &after.finish(new.len())));
+    assert_gets(after, &new);
 }
 
 #[test]
 fn a_pinned_producer_id_may_not_join_a_group_on_a_dynamic_topic() {
     let (broker, _) = one_range(&[]);
     let _group = Group::start(broker.address(), "pinned", 1, &[TOPIC], &[("client.id", "orders-producer")]);
-    wait_until("the refusal", || broker.log().contains("refused client id \"orders-producer\""));
+    broker.await_log("refused client id \"orders-producer\"");
     assert_eq!(group_state(&broker, "pinned"), ("Dead".to_owned(), 0));
 }
 

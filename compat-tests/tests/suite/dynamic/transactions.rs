@@ -1,4 +1,4 @@
-//! A transaction is all or nothing across splits, merges, a conversion and a crash (C4).
+//! A transaction is all or nothing across splits, merges, a conversion and a crash.
 
 use compat_tests::batch::{Batch, Record};
 use compat_tests::requests::*;

@@ -4,7 +4,7 @@ use compat_tests::batch::Batch;
 use compat_tests::requests::{FETCH, fetch_request};
 use compat_tests::{Broker, Client, Options, Port, wait_for, wait_until};
 
-use super::{await_log, is_served};
+use super::is_served;
 
 /// The connections of the harness's own start may not have been seen to close yet.
 fn served_client(broker: &Broker) -> Client {
@@ -20,7 +20,7 @@ fn a_connection_beyond_a_limit_is_closed_until_another_goes() {
         let broker = Options::new().set(limit, 3).start();
         let mut clients: Vec<Client> = (0..3).map(|_| served_client(&broker)).collect();
         assert!(broker.client().gets_closed());
-        await_log(&broker, &format!("{limit} is 3"));
+        broker.await_log(&format!("{limit} is 3"));
         clients.pop();
         clients.push(served_client(&broker));
         assert!(clients.iter_mut().all(is_served));
@@ -42,7 +42,7 @@ fn a_client_is_idle_when_it_neither_sends_nor_reads_but_not_while_it_waits() {
     assert_eq!(broker.client().call(FETCH, &long_poll).error_code, 0);
     assert!(silent.gets_closed() && halting.gets_closed());
     wait_until("the client that does not read to be closed", || deaf.send_bytes(&[0]).is_err());
-    await_log(&broker, "connections.max.idle.ms is 1000");
+    broker.await_log("connections.max.idle.ms is 1000");
 }
 
 #[test]
@@ -50,5 +50,5 @@ fn strangers_on_the_peer_port_give_way_to_newer_ones() {
     let port = Port::reserve();
     let broker = Options::new().hook("patient-peers").set("peers", format!("1@{}", port.address())).start();
     let _strangers: Vec<Client> = (0..600).map(|_| Client::connect(&port.address())).collect();
-    await_log(&broker, "it had not said who it is when 512 more had come");
+    broker.await_log("it had not said who it is when 512 more had come");
 }

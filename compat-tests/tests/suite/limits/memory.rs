@@ -11,7 +11,7 @@ use kafka_protocol::ResponseError::MessageTooLarge;
 use kafka_protocol::messages::MetadataRequest;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
 
-use super::{await_log, inflation, is_served};
+use super::{inflation, is_served};
 use crate::support::{IDEMPOTENT, assert_stored, options};
 
 const MEMORY_BYTES: u64 = 1 << 30;
@@ -49,7 +49,7 @@ fn send_oversized_frames(broker: &Broker) {
         client.send_bytes(&size.to_be_bytes()).unwrap();
         assert!(client.gets_closed());
     }
-    await_log(broker, "socket.request.max.bytes is 104857600");
+    broker.await_log("socket.request.max.bytes is 104857600");
 }
 
 /// Together they would take more memory than there is. Each stops short of its end, or of being let in.
@@ -93,7 +93,7 @@ fn greedy_clients_cost_bounded_memory_and_a_healthy_one_carries_on() {
     let mut idle: Vec<Client> = (0..IDLE_CONNECTIONS).map(|_| broker.client()).collect();
     assert!(idle.iter_mut().all(is_served));
     let _deaf = deaf_readers(&broker);
-    await_log(&broker, "queued.max.request.bytes is 268435456");
+    broker.await_log("queued.max.request.bytes is 268435456");
     writer.await_progress();
     thread::scope(|scope| {
         scope.spawn(|| send_oversized_frames(&broker));
@@ -125,6 +125,6 @@ fn requests_that_swell_when_decoded_wait_for_memory() {
         client
     };
     let _waiting: Vec<Client> = (0..40).map(send).collect();
-    await_log(&broker, "queued.max.request.bytes is 268435456");
+    broker.await_log("queued.max.request.bytes is 268435456");
     assert_eq!(broker.client().call(METADATA, &MetadataRequest::default().with_topics(None)).topics.len(), 1);
 }

@@ -1,12 +1,6 @@
-//! What the manual promises: its commands, the packages, and that an old data directory opens.
+//! What the manual promises: its commands, its table of requests, and the packages.
 
-mod format;
+mod compatibility;
 mod packages;
 mod pages;
 mod shell;
-
-use std::path::{Path, PathBuf};
-
-fn in_repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
-}

@@ -8,8 +8,8 @@ use std::process::Command;
 use compat_tests::batch::Batch;
 use compat_tests::{Client, Port, Process, anabranch_binary, run, wait_until};
 
-use super::in_repository;
 use super::pages::run_readme;
+use crate::support::in_repository;
 
 fn output_of(program: impl AsRef<OsStr>, args: &[&str]) -> String {
     let mut command = Command::new(program);

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use compat_tests::anabranch_binary;
 
-use super::in_repository;
 use super::shell::Shell;
+use crate::support::in_repository;
 
 /// The commands that cannot run inside the suite, each with the script that does run it.
 const RUN_ELSEWHERE: [(&str, &str); 6] = [

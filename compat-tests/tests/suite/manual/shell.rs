@@ -1,7 +1,6 @@
 //! A reader's terminals: runs the manual's command lines as they are written, but on free ports and in an empty directory.
 
 use std::fs;
-use std::net::{TcpListener, UdpSocket};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
@@ -18,19 +17,15 @@ pub struct Shell {
     running: Vec<Process>,
     last_output: String,
     address: String,
-    _ports: (Vec<UdpSocket>, Port),
+    _ports: ([Port; 6], Port),
     home: TempDir,
 }
 
 impl Shell {
     pub fn new(binary: &Path) -> Shell {
         // `cluster dev` takes six in a row.
-        let (first, locks) = wait_for("six free ports in a row", || {
-            let first = fastrand::u16(20_000..31_000);
-            let hold = |port| TcpListener::bind(("127.0.0.1", port)).and_then(|_| UdpSocket::bind(("127.0.0.1", port)));
-            Ok((first, (first..first + 6).map(hold).collect::<Result<_, _>>().map_err(|error| error.to_string())?))
-        });
-        let (address, http, home) = (format!("127.0.0.1:{first}"), Port::reserve(), tempfile::tempdir().unwrap());
+        let ports: [Port; 6] = Port::reserve_in_a_row();
+        let (address, http, home) = (ports[0].address(), Port::reserve(), tempfile::tempdir().unwrap());
         let script = format!(
             r#"#!/bin/sh
             case "$*" in
@@ -51,7 +46,7 @@ impl Shell {
         copy.arg(home.path().join("script")).arg(&stand_in);
         run(copy, "").success();
         fs::set_permissions(&stand_in, fs::Permissions::from_mode(0o755)).unwrap();
-        Shell { running: Vec::new(), last_output: String::new(), address, _ports: (locks, http), home }
+        Shell { running: Vec::new(), last_output: String::new(), address, _ports: (ports, http), home }
     }
 
     fn command(&self, line: &str) -> Command {

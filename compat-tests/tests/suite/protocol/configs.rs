@@ -1,4 +1,4 @@
-//! Topic settings through CreateTopics and DescribeConfigs.
+//! Settings through CreateTopics and DescribeConfigs.
 
 use compat_tests::Client;
 use compat_tests::requests::*;
@@ -7,10 +7,8 @@ use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
 use kafka_protocol::messages::describe_configs_response::DescribeConfigsResourceResult;
 use kafka_protocol::messages::{DescribeConfigsRequest, MetadataRequest};
 
-use super::{broker, new_topic, one_partition};
+use super::{broker, new_topic, one_partition, options, start};
 
-pub const TOPIC_RESOURCE: i8 = 2;
-const BROKER_RESOURCE: i8 = 4;
 const SET_ON_TOPIC: i8 = 1;
 const DEFAULT: i8 = 5;
 
@@ -116,4 +114,17 @@ fn a_broker_describes_its_own_settings() {
     let configs = describe(&mut client, &request);
     assert_eq!(setting(&configs, "num.partitions"), ("1", DEFAULT));
     assert_eq!(setting(&configs, "group.initial.rebalance.delay.ms").0, "0");
+}
+
+#[test]
+fn a_node_describes_its_id_and_rack_under_kafkas_names() {
+    let broker = start(options().set("broker.rack", "zone-a"));
+    let mut client = broker.client();
+    let id = only(client.call(12, &MetadataRequest::default()).brokers).node_id.0.to_string();
+    for (name, value) in [("broker.id", id.as_str()), ("broker.rack", "zone-a")] {
+        let mut request = describe_request(&id, Some(&[name]));
+        request.resources[0].resource_type = BROKER_RESOURCE;
+        let setting = only(only(client.call(4, &request).results).configs);
+        assert_eq!((setting.name.as_str(), setting.value), (name, Some(text(value))));
+    }
 }

@@ -4,7 +4,6 @@
 //! ANABRANCH_TEST_APACHE_KAFKA=1 ANABRANCH_KAFKA_LIBS=DIR cargo test --workspace --test suite protocol::
 //! ```
 
-mod client_findings;
 mod codecs;
 mod configs;
 mod fetch;

@@ -9,7 +9,7 @@ use kafka_protocol::messages::delete_topics_request::DeleteTopicState;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::Request;
 
-use super::configs::{TOPIC_RESOURCE, describe_request};
+use super::configs::describe_request;
 use super::list_offsets::epoch_request;
 use super::{against_kafka, await_kafka_leaders, broker, new_topic, one_partition, unique};
 

@@ -4,7 +4,7 @@
 use compat_tests::load::Writer;
 use compat_tests::{Broker, wait_until};
 
-use super::assert_no_orphans;
+use crate::support::files::assert_no_orphans;
 use crate::support::{IDEMPOTENT, assert_stored, options};
 
 const TOPIC: &str = "events";

@@ -8,18 +8,10 @@ use compat_tests::batch::{Batch, Record, now_ms};
 use compat_tests::requests::*;
 use kafka_protocol::ResponseError::KafkaStorageError;
 
-use super::partition_dir;
+use crate::support::files::{files, log_dir};
 use crate::support::numbered;
 
 const TOPIC: &str = "audit";
-
-/// The files with this extension, oldest first.
-fn files(dir: &Path, extension: &str) -> Vec<PathBuf> {
-    let mut paths: Vec<PathBuf> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
-    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
-    paths.sort();
-    paths
-}
 
 fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(path).unwrap();
@@ -39,7 +31,7 @@ fn filled(values: &[String]) -> (Broker, PathBuf) {
     for value in values {
         (0..2).for_each(|partition| _ = client.produce(TOPIC, partition, &Batch::of_values([value])));
     }
-    let segment = only(files(&partition_dir(&broker, TOPIC, 0), "log"));
+    let segment = only(files(&log_dir(&broker, TOPIC, 0), "log"));
     (broker, segment)
 }
 
@@ -74,7 +66,7 @@ fn deleted_or_garbled_indexes_are_rebuilt() {
     for (timestamp, value) in (start..).zip(&values) {
         client.produce(TOPIC, 0, &Batch::new([Record { timestamp, ..Record::new(None, value) }]));
     }
-    let dir = partition_dir(&broker, TOPIC, 0);
+    let dir = log_dir(&broker, TOPIC, 0);
     let harms: [fn(&Path); 4] = [
         |path| fs::remove_file(path).unwrap(),
         |path| edit(path, |bytes| fastrand::Rng::with_seed(1).fill(bytes)),

@@ -8,7 +8,7 @@ use compat_tests::load::{Group, Writer};
 use compat_tests::requests::{OFFSET_COMMIT, commit_request};
 use compat_tests::{Broker, Options, wait_until};
 
-use super::assert_no_orphans;
+use crate::support::files::assert_no_orphans;
 use crate::support::{IDEMPOTENT, assert_stored, await_commit, options};
 
 const TOPICS: [&str; 2] = ["events", "audit"];

@@ -9,15 +9,13 @@ use compat_tests::{Broker, Options, Port, anabranch_binary, run};
 use kafka_protocol::messages::DeleteTopicsRequest;
 use rustix::process::Signal;
 
-use super::{assert_no_orphans, partition_dir};
+use crate::support::files::{assert_no_orphans, log_dir};
 
 #[test]
 fn the_first_lines_say_where_it_listens_and_where_its_data_is() {
     let broker = Broker::start();
-    compat_tests::wait_until("the greeting", || {
-        let log = broker.log();
-        log.contains(broker.address()) && log.contains(broker.data_dir().to_str().unwrap())
-    });
+    broker.await_log(broker.address());
+    broker.await_log(broker.data_dir().to_str().unwrap());
 }
 
 #[test]
@@ -68,7 +66,7 @@ fn a_deleted_topic_leaves_no_files_even_if_the_broker_is_killed_at_once() {
         client.create_dynamic_topic("events", &[]);
         broker.split("events", "m");
         client.produce("events", 0, &Batch::of_keys(["a", "z"]));
-        assert!(partition_dir(&broker, "events", 1).is_dir());
+        assert!(log_dir(&broker, "events", 1).is_dir());
         let request = DeleteTopicsRequest::default().with_topic_names(vec![text("events")]).with_timeout_ms(TIMEOUT_MS);
         assert_eq!(only(client.call(5, &request).responses).error_code, 0);
         if kill {

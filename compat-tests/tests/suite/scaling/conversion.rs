@@ -3,7 +3,9 @@
 use compat_tests::batch::Batch;
 use compat_tests::history::{assert_clean, check_handled};
 use compat_tests::load::{Group, Writer};
+use compat_tests::requests::error;
 use compat_tests::{Cluster, wait_until};
+use kafka_protocol::ResponseError;
 
 use super::*;
 use crate::support::{IDEMPOTENT, assert_stored, options};

@@ -5,7 +5,8 @@ use std::fs;
 use compat_tests::{Port, wait_until};
 use rustix::process::Signal;
 
-use super::{Authority, assert_refused, await_log, cli, every_listener};
+use super::{Authority, every_listener};
+use crate::support::commands::{anabranch, assert_refused};
 
 #[test]
 fn the_subject_is_the_principal() {
@@ -15,7 +16,7 @@ fn the_subject_is_the_principal() {
     let broker = options.set("authorizer.enable", true).set("super.users", "User:CN=alice,O=Tests").start();
     let (alice, bob) = (authority.issue("alice"), authority.issue("bob"));
     let users = |listener, more: &str| {
-        cli(&format!("user list --bootstrap {} --tls-ca {}{more}", broker.listener(listener), authority.ca()))
+        anabranch(&format!("user list --bootstrap {} --tls-ca {}{more}", broker.listener(listener), authority.ca()))
     };
     users("MUTUAL", &format!(" --tls-cert {} --tls-key {}", alice.certificate, alice.key)).success();
     users("SSL", &format!(" --tls-cert {}", alice.both)).success();
@@ -23,8 +24,8 @@ fn the_subject_is_the_principal() {
     assert_refused(users("SSL", ""), "DESCRIBE on the cluster");
     assert_refused(users("MUTUAL", ""), "--tls-cert");
     assert_refused(users("SASL_SSL", &format!(" --tls-cert {}", alice.both)), "--sasl-user");
-    assert_refused(cli(&format!("user list --bootstrap {}", broker.listener("SSL"))), "--tls");
-    await_log(&broker, "it does not speak TLS, and the listener SSL is SSL");
+    assert_refused(anabranch(&format!("user list --bootstrap {}", broker.listener("SSL"))), "--tls");
+    broker.await_log("it does not speak TLS, and the listener SSL is SSL");
 }
 
 #[test]
@@ -38,12 +39,12 @@ fn new_files_are_taken_up_and_bad_ones_are_not() {
     let copies = [&old, &new].map(|authority| format!("{}.copy", authority.ca()));
     fs::copy(old.ca(), &copies[0]).and_then(|_| fs::copy(new.ca(), &copies[1])).unwrap();
     let connect = |ca: usize, client: &str| {
-        cli(&format!("topic list --bootstrap {address} --tls-ca {} --tls-cert {client}", copies[ca]))
+        anabranch(&format!("topic list --bootstrap {address} --tls-ca {} --tls-cert {client}", copies[ca]))
     };
 
     fs::copy(&next.certificate, &own.certificate).unwrap();
     broker.signal(Signal::HUP);
-    await_log(&broker, "listener MUTUAL, so nothing changes: the key in");
+    broker.await_log("listener MUTUAL, so nothing changes: the key in");
     connect(0, &old_client).success();
 
     // With no signal.
@@ -73,13 +74,13 @@ fn unusable_files_stop_the_start_and_are_not_quoted() {
     ];
     for (text, cause) in cases {
         fs::write(&own.key, text).unwrap();
-        let refused = cli(&format!("{serve} --set ssl.key.location={}", own.key));
+        let refused = anabranch(&format!("{serve} --set ssl.key.location={}", own.key));
         assert!(!refused.stderr.contains(key.lines().nth(1).unwrap()));
         assert_refused(refused, cause);
     }
     let serve = format!("{serve} --set ssl.certificate.location={}", own.both);
-    assert_refused(cli(&format!("{serve} --set admin.user=root")), "admin.user needs a password");
+    assert_refused(anabranch(&format!("{serve} --set admin.user=root")), "admin.user needs a password");
     fs::write(&own.key, "short\n").unwrap();
-    assert_refused(cli(&format!("{serve} --set peer.secret.file={}", own.key)), "at least 32");
+    assert_refused(anabranch(&format!("{serve} --set peer.secret.file={}", own.key)), "at least 32");
     assert!(!data.exists());
 }

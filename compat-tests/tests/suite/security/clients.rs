@@ -170,7 +170,7 @@ fn four_libraries_connect_in_every_way_or_are_refused_and_no_secret_is_logged() 
 
     // A password in the place of the name, too.
     assert!(broker.try_cli_as(PASSWORD, USER, &["topic", "list"]).is_err());
-    super::await_log(&broker, "login of an unknown user failed");
+    broker.await_log("login of an unknown user failed");
     let node = DescribeConfigsResource::default()
         .with_resource_type(4)
         .with_resource_name("1".into())

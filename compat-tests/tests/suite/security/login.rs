@@ -9,7 +9,8 @@ use compat_tests::{Broker, Client, Options};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::{ApiKey, ApiVersionsRequest, SaslAuthenticateRequest, SaslHandshakeRequest};
 
-use super::{TOPIC, assert_refused, await_log, cli};
+use super::TOPIC;
+use crate::support::commands::{anabranch, assert_refused};
 
 fn connect(broker: &Broker) -> Client {
     Client::connect(&broker.listener("SASL_PLAINTEXT"))
@@ -77,8 +78,8 @@ fn nothing_else_is_answered_before_it() {
         client.send(METADATA, &metadata_request(TOPIC));
         assert!(client.gets_closed(), "after {steps} steps");
     }
-    await_log(&broker, &format!("it sent {:?} before it had logged in", ApiKey::Metadata));
-    assert_refused(cli(&format!("topic list --bootstrap {}", broker.listener("SASL_PLAINTEXT"))), "--sasl-user");
+    broker.await_log(&format!("it sent {:?} before it had logged in", ApiKey::Metadata));
+    assert_refused(anabranch(&format!("topic list --bootstrap {}", broker.listener("SASL_PLAINTEXT"))), "--sasl-user");
 
     let mut client = connect(&broker);
     let refusal = client.call(1, &handshake("PLAIN"));
@@ -97,7 +98,7 @@ fn nothing_else_is_answered_before_it() {
         client.send_bytes(&32_769_u32.to_be_bytes()).unwrap();
         assert!(client.gets_closed());
     }
-    await_log(&broker, "a frame claims 32769 bytes, and the limit before login is 32768");
+    broker.await_log("a frame claims 32769 bytes, and the limit before login is 32768");
     assert!(broker.log().matches("a frame claims").count() < 100);
 }
 
@@ -140,7 +141,7 @@ fn logins_that_stall_make_way_for_others() {
     let stall =
         |_| TcpStream::connect(&address).and_then(|mut socket| socket.write_all(&[0]).map(|()| socket)).unwrap();
     let _stalled: Vec<_> = (0..1100).map(stall).collect();
-    await_log(&broker, "1024 logins at once are the limit");
+    broker.await_log("1024 logins at once are the limit");
     broker.client_as(ADMIN, ADMIN_PASSWORD).create_topic(TOPIC, 1, &[]);
 }
 

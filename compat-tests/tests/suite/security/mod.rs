@@ -7,9 +7,7 @@ mod login;
 mod peers;
 mod users;
 
-use std::process::Command;
-
-use compat_tests::{Broker, Finished, Options, anabranch_binary, run, wait_until};
+use compat_tests::Options;
 
 use self::authority::{Authority, Identity};
 
@@ -26,24 +24,4 @@ fn every_listener(authority: &Authority, own: &Identity) -> Options {
         .set("ssl.certificate.location", &own.certificate)
         .set("ssl.key.location", &own.key)
         .set("ssl.ca.location", authority.ca())
-}
-
-fn anabranch(line: &str) -> Command {
-    let mut command = Command::new(anabranch_binary());
-    command.args(line.split(' '));
-    command
-}
-
-fn cli(line: &str) -> Finished {
-    run(anabranch(line), "")
-}
-
-#[track_caller]
-fn assert_refused(finished: Finished, cause: &str) {
-    assert!(finished.status.code() == Some(1) && finished.stderr.contains(cause), "no {cause:?} in {finished:?}");
-}
-
-#[track_caller]
-fn await_log(broker: &Broker, text: &str) {
-    wait_until(&format!("{text:?} in the log"), || broker.log().contains(text));
 }

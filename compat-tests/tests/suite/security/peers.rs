@@ -9,7 +9,8 @@ use compat_tests::{Broker, Client, Cluster, wait_until};
 use kafka_protocol::messages::FindCoordinatorRequest;
 use rustix::process::Signal;
 
-use super::{Authority, TOPIC, await_log, cli, every_listener};
+use super::{Authority, TOPIC, every_listener};
+use crate::support::commands::anabranch;
 
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
 const NEXT_SECRET: &str = "fedcba9876543210fedcba9876543210";
@@ -47,7 +48,7 @@ fn three_nodes_serve_each_listener_and_let_in_only_their_own() {
         assert_eq!(format!("{}:{}", found.host, found.port), sasl_addresses(nodes)[found.node_id.0 as usize - 1]);
     }
     let described =
-        cli(&format!("cluster describe --bootstrap {} --tls-ca {}", nodes[2].listener("SSL"), authority.ca()));
+        anabranch(&format!("cluster describe --bootstrap {} --tls-ca {}", nodes[2].listener("SSL"), authority.ca()));
     described.success();
     let large = "x".repeat(900_000);
     nodes[0].client().connect_to_leader(TOPIC, 0).produce(TOPIC, 0, &Batch::of_values([large.as_str()]));
@@ -56,13 +57,13 @@ fn three_nodes_serve_each_listener_and_let_in_only_their_own() {
     cluster.node(3).stop();
     cluster.node(3).reconfigure(|options| options.set("peer.secret.file", other_file.display()));
     cluster.node(3).launch();
-    cluster.nodes.iter().for_each(|node| await_log(node, "it has another secret in peer.secret.file"));
+    cluster.nodes.iter().for_each(|node| node.await_log("it has another secret in peer.secret.file"));
     cluster.node(3).stop();
     cluster.node(3).reconfigure(|options| options.set("peer.secret.file", ""));
     cluster.node(3).launch();
     assert!(!cluster.node(3).wait_for_exit().success());
-    await_log(&cluster.nodes[2], "refuses this one: it has a peer.secret.file, and this node has none");
-    await_log(&cluster.nodes[0], "this node has a peer.secret.file, and it has none");
+    cluster.nodes[2].await_log("refuses this one: it has a peer.secret.file, and this node has none");
+    cluster.nodes[0].await_log("this node has a peer.secret.file, and it has none");
 
     // The others take up a new secret while they run, and the node comes back at new addresses.
     fs::write(&file, format!("{NEXT_SECRET}\n{SECRET}\n")).unwrap();

@@ -14,7 +14,7 @@ use kafka_protocol::messages::describe_user_scram_credentials_request::UserName;
 use kafka_protocol::messages::{AlterUserScramCredentialsRequest, DescribeUserScramCredentialsRequest};
 use serde_json::json;
 
-use super::assert_refused;
+use crate::support::commands::assert_refused;
 
 /// Whether SCRAM-SHA-256, SCRAM-SHA-512 and PLAIN let the user in.
 fn logins(broker: &Broker, user: &str, password: &str) -> [bool; 3] {

@@ -1,14 +1,10 @@
 //! A compacted partition that moves to a node which has never had it.
 
-use compat_tests::batch::{Batch, Record};
-use compat_tests::requests::*;
-use compat_tests::{Broker, Cluster, wait_until};
+use compat_tests::{Cluster, wait_until};
 use kafka_protocol::messages::alter_partition_reassignments_request::{ReassignablePartition, ReassignableTopic};
 use kafka_protocol::messages::{AlterPartitionReassignmentsRequest, BrokerId};
 
-use crate::disk::{await_leading, create_on, log_dir, write};
-
-const TOPIC: &str = "table";
+use super::*;
 
 /// All batches here have one record, so the last one's offset is where the next fetch begins.
 fn rows(node: &Broker) -> Vec<String> {
@@ -24,10 +20,8 @@ fn rows(node: &Broker) -> Vec<String> {
 
 #[test]
 fn a_compacted_partition_moves_with_its_offsets_and_goes_on_compacting() {
-    let options = crate::support::options().set("log.cleaner.backoff.ms", 50).hook("patient-peers");
-    let mut cluster = Cluster::start(2, &options);
-    let eager = [("cleanup.policy", "compact"), ("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0")];
-    create_on(cluster.node(1), TOPIC, &[1], &eager);
+    let mut cluster = Cluster::start(2, &options());
+    create_on(cluster.node(1), TOPIC, &[&[1]], &EAGER);
     let put = |node: &Broker, key, value| write(node, TOPIC, 0, Batch::new([Record::new(Some(key), value)]));
     for (key, value) in [("a", "1"), ("b", "1"), ("a", "2"), ("c", "1"), ("c", "2")] {
         put(cluster.node(1), key, value);

@@ -1,5 +1,11 @@
-//! What the test modules share.
+//! What the tests of several subjects share. A helper of one subject is in that subject's `mod.rs`.
 
+pub mod commands;
+pub mod files;
+pub mod groups;
+pub mod partitions;
+
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use compat_tests::history::{Seen, Written, assert_clean, check_stored};
@@ -10,6 +16,10 @@ use kafka_protocol::messages::DescribeGroupsRequest;
 /// The default settings, except that a new group does not wait for more members.
 pub fn options() -> Options {
     Options::new().set("group.initial.rebalance.delay.ms", 0)
+}
+
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
 pub fn kcat(broker: &Broker, args: &[&str]) -> Command {
@@ -41,8 +51,13 @@ pub fn await_commit(broker: &Broker, group: &str) {
 /// Checks that no write failed and that the topic holds just what was acknowledged. Gives its contents.
 #[track_caller]
 pub fn assert_stored(broker: &Broker, topic: &str, written: &Written) -> Vec<Seen> {
+    assert_as_written(topic, written, broker.stored(topic))
+}
+
+/// As [`assert_stored`], for contents that the caller has read.
+#[track_caller]
+pub fn assert_as_written(topic: &str, written: &Written, stored: Vec<Seen>) -> Vec<Seen> {
     assert_eq!(written.failed.first(), None, "{} writes failed", written.failed.len());
-    let stored = broker.stored(topic);
     assert_clean(&format!("the contents of {topic}"), &check_stored(written, &stored));
     stored
 }

@@ -9,8 +9,7 @@ use compat_tests::transactor::{BUMPING_END, ENLISTING_PRODUCE, Transactor};
 use compat_tests::{Broker, run};
 use serde_json::{Value, json};
 
-use super::in_repository;
-use crate::support::options;
+use crate::support::{in_repository, options};
 
 const FIXTURE: &str = "compat-tests/fixtures/format-1";
 
