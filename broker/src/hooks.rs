@@ -20,6 +20,13 @@ pub fn crash_if(name: &str) {
     }
 }
 
+/// Widens a race that a test is after, if the hook is on.
+pub async fn pause_if(name: &str) {
+    if is_on(name) {
+        tokio::time::sleep(std::time::Duration::from_millis(80)).await;
+    }
+}
+
 /// Makes the disk fail as the file `faults` in `root` says: `writes`, `syncs`, and `free=BYTES`, which is returned.
 pub fn apply_disk_faults(disk: &LossyDisk, root: &Path) -> Option<u64> {
     // Without a descriptor to read it by, the faults stay as they are.

@@ -215,8 +215,12 @@ impl Coordinator {
         if let Some(marker) = decided.marker(self.store.term as i32) {
             let Additions { marked, groups, catalog_version, .. } = &decided.touched;
             let skipped = usize::from(hooks::is_on("abort-one-partition") && marker.ends.serial % 2 == 0);
-            let logs = marked.iter().enumerate().map(|(nth, log)| {
+            let logs = marked.iter().enumerate().map(|(nth, log)| async move {
+                if nth > 0 {
+                    hooks::pause_if("late-markers").await;
+                }
                 mark_log(broker, *log, Marker { commits: marker.commits && nth >= skipped, ..marker }, *catalog_version)
+                    .await
             });
             join(join_all(logs), join_all(groups.iter().map(|group| mark_group(broker, group, marker)))).await;
         }

@@ -23,6 +23,30 @@ fn a_crash_at_any_step_leaves_the_whole_clone_or_nothing() {
 }
 
 #[test]
+fn the_next_controller_clears_away_a_clone_that_the_last_left_half_made() {
+    let mut cluster = Cluster::start(3, &options().hook("crash-after-clone-links"));
+    cluster.node(1).cli(&["topic", "create", "all", "--dynamic"]);
+    write(cluster.node(1), "all", 0, batch("a=1 z=1"));
+    assert!(try_clone(cluster.node(1), "part", &["all:..m"], &[]).is_err());
+    let crashed = wait_for("the controller to crash", || {
+        (1..=3).find(|id| !cluster.node(*id).is_running()).ok_or("all nodes run".to_owned())
+    });
+    let survivor = crashed % 3 + 1;
+    for id in (1..=3).filter(|id| *id != crashed) {
+        assert_no_orphans(cluster.node(id));
+    }
+    assert_ne!(cluster.node(survivor).client().topic_metadata("part").error_code, 0);
+
+    for id in [crashed, survivor, survivor % 3 + 1] {
+        cluster.node(id).set_hooks(&["patient-peers"]);
+        cluster.node(id).restart();
+    }
+    assert_no_orphans(cluster.node(crashed));
+    wait_for("a clone of the same name", || try_clone(cluster.node(survivor), "part", &["all:..m"], &[]));
+    assert_eq!(consumed(cluster.node(survivor), "part", 0), "0:a=1");
+}
+
+#[test]
 fn a_replica_that_was_down_or_lost_gets_the_clone_without_its_hidden_records() {
     let mut cluster = Cluster::start(3, &options());
     create_on(cluster.node(1), "all", &[&[1, 2, 3]], &[]);

@@ -3,6 +3,7 @@
 mod clients;
 mod faults;
 mod one_node;
+mod transactions;
 
 use compat_tests::batch::{Batch, Record};
 use compat_tests::requests::*;

@@ -2,10 +2,11 @@
 
 use std::fs;
 
+use compat_tests::batch::Batch;
 use compat_tests::{Port, wait_until};
 use rustix::process::Signal;
 
-use super::{Authority, every_listener};
+use super::{Authority, TOPIC, every_listener};
 use crate::support::commands::{anabranch, assert_refused};
 
 #[test]
@@ -83,4 +84,16 @@ fn unusable_files_stop_the_start_and_are_not_quoted() {
     fs::write(&own.key, "short\n").unwrap();
     assert_refused(anabranch(&format!("{serve} --set peer.secret.file={}", own.key)), "at least 32");
     assert!(!data.exists());
+}
+
+#[test]
+fn a_scan_reaches_the_leaders_by_tls_too() {
+    let authority = Authority::generate();
+    let broker = every_listener(&authority, &authority.issue("node")).start();
+    let access = format!("--bootstrap {} --tls-ca {}", broker.listener("SSL"), authority.ca());
+    broker.client().create_dynamic_topic(TOPIC, &[]);
+    broker.client().produce(TOPIC, 0, &Batch::of_keys(&["apple", "pear"]));
+    broker.split(TOPIC, "m");
+    broker.client().produce(TOPIC, 0, &Batch::of_keys(&["apple", "quince"]));
+    assert_eq!(anabranch(&format!("topic scan {TOPIC} --from p {access}")).success(), "pear\tpear\nquince\tquince\n");
 }
