@@ -253,6 +253,10 @@ impl Broker {
             }
         });
         self.start_time = self.launched_at.elapsed();
+        // Without the hook a power cut loses nothing, and its test would pass for no reason.
+        if self.options.hooks.iter().any(|hook| hook == "lossy-disk") {
+            assert!(self.log().contains("test hook lossy-disk is on"), "only a debug build has a disk that forgets");
+        }
     }
 
     /// How long the last start took, from launch until it served.

@@ -51,7 +51,13 @@ impl DataDir {
             Err(TryLockError::Error(error)) => return Err(error).with_context(cannot_use),
         }
         let lossy = crate::hooks::is_on("lossy-disk").then(|| LossyDisk::open(&root)).transpose()?;
-        let disk: Arc<dyn Disk> = if let Some(lossy) = &lossy { Arc::new(lossy.clone()) } else { Arc::new(RealDisk) };
+        let disk: Arc<dyn Disk> = match &lossy {
+            Some(lossy) => {
+                tracing::warn!("test hook lossy-disk is on");
+                Arc::new(lossy.clone())
+            }
+            None => Arc::new(RealDisk),
+        };
         let room = Arc::new(Room::new(&root, lossy.filter(|_| crate::hooks::is_on("disk-faults"))));
         disk.create_dir(&root.join("logs")).with_context(cannot_use)?;
         if root.join(DRAFTS_DIR).exists() {

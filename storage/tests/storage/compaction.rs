@@ -432,6 +432,6 @@ fn a_tombstone_goes_no_sooner_than_its_time_and_not_much_later_in_a_busy_log() {
     for now_ms in 1..30_000 {
         assert!(progress.settle(now_ms, now_ms));
         let waited_ms = now_ms - progress.horizon(now_ms, 5000);
-        assert!(now_ms < 5000 || (5000..10_000).contains(&waited_ms), "{waited_ms} at {now_ms}");
+        assert!((now_ms.min(5000)..10_000).contains(&waited_ms), "{waited_ms} at {now_ms}");
     }
 }

@@ -30,12 +30,13 @@ struct Args {
     /// The loads and brokers to run, separated by commas [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     only: Vec<String>,
-    /// Runs of each load on each broker, or of each failover
+    /// Runs of each load on each broker, and of the scenarios failover, counts and stored
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
     /// Multiplies the number of records
     #[arg(long, default_value_t = 1.0)]
     scale: f64,
+    /// Partitions of the topic in each load, and in the scenarios failover, rolling and minority
     #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(i32).range(1..))]
     partitions: i32,
     /// The built compat-tests/clients/go/load

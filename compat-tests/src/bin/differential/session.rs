@@ -203,8 +203,11 @@ impl<'a> Session<'a> {
             let producer = batch.producer.map(|producer| (producer.epoch, producer.sequence));
             let records: Vec<_> = batch.records.iter().map(record).collect();
             format!(
-                "{:?} {producer:?} first{:+} {}; ",
+                "{:?} {producer:?} transactional={} control={} latest@{} first{:+} {}; ",
                 batch.codec,
+                batch.is_transactional,
+                batch.is_control,
+                (batch.max_timestamp - self.plan.started_ms).min(0),
                 batch.leader_epoch - self.first_epoch,
                 records.join(" ")
             )

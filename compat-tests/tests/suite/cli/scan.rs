@@ -117,7 +117,7 @@ fn every_byte_of_keys_values_and_headers_is_kept() {
 
     let text = "\\xff\\x09\\x5cN\t東京\\x0a\ta\\x3db=\\x00\ta\\x3db=\\N\n\t\\N\n";
     assert_eq!(topic(&broker, "scan t").success(), text);
-    assert_eq!(scan(&broker, r"t --from \xff\x09\x5cN").split(' ').count(), 1);
+    assert_eq!(topic(&broker, r"scan t --from \xff\x09\x5cN").success(), text.split_inclusive('\n').next().unwrap());
     let lines = topic(&broker, "scan t --json").success();
     let lines: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let headers = json!([{"name": "a=b", "value": "\0"}, {"name": "a=b", "value": null}]);

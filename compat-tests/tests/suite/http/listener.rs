@@ -68,7 +68,9 @@ fn only_the_default_address_may_be_taken() {
     // If this fails the address is taken too, though perhaps not for long.
     let default = TcpListener::bind("127.0.0.1:9780");
     let broker = Options::new().args(["--http-listen", "127.0.0.1:9780"]).start();
-    assert!(broker.log().contains("no metrics or console: cannot listen on 127.0.0.1:9780") || default.is_err());
+    let log = broker.log();
+    let was_freed = default.is_err() && log.contains("are served on 127.0.0.1:9780");
+    assert!(log.contains("no metrics or console: cannot listen on 127.0.0.1:9780") || was_freed, "{log}");
 
     let mut second = Options::new().args(["--http-listen", broker.address()]).prepare();
     second.launch();

@@ -1,7 +1,7 @@
 //! Where Anabranch must behave as Apache Kafka does. To hold these tests against Kafka itself:
 //!
 //! ```text
-//! ANABRANCH_TEST_APACHE_KAFKA=1 ANABRANCH_KAFKA_LIBS=DIR cargo test --workspace --test suite protocol::
+//! ANABRANCH_TEST_APACHE_KAFKA=1 scripts/test --test suite protocol::
 //! ```
 
 mod codecs;

@@ -29,7 +29,6 @@ pub enum Scenario {
     Stored,
 }
 
-/// `runs` applies to failovers, and `partitions` to all but the scenarios with 1,000.
 pub fn run(args: &crate::Args) -> Result<()> {
     let (chosen, runs, partitions) = (&args.scenario, args.runs, args.partitions);
     let all: [(Scenario, &dyn Fn() -> Result<String>); 7] = [

@@ -59,9 +59,11 @@ fn metadata(s: &mut Session) {
     s.ask("topic operations", without_creation.with_include_topic_authorized_operations(true));
     s.ask("cluster operations", named(s, &["a"]).with_include_cluster_authorized_operations(true));
     if s.version::<MetadataRequest>() >= 10 {
+        // Cases of their own, so that their listed difference does not excuse later versions.
+        let age = if s.version::<MetadataRequest>() < 12 { " before 12" } else { "" };
         for (case, topic) in [("by id", "a"), ("by unknown id", "unknown")] {
             let topic = new!(MetadataRequestTopic { topic_id: s.topic_id(topic), name: None });
-            s.ask(case, new!(MetadataRequest { topics: Some(vec![topic]) }));
+            s.ask(&format!("{case}{age}"), new!(MetadataRequest { topics: Some(vec![topic]) }));
         }
     }
     s.change("auto-creation", named(s, &["new"]));
