@@ -13,7 +13,8 @@ use super::stream::Writer;
 
 /// Below this, copying records costs less than another system call.
 const SPLICE_FROM_BYTES: usize = 16 * 1024;
-const YIELD_BYTES: usize = 256 * 1024;
+/// After checking or sending this many bytes of records for one client, others get the thread.
+pub const YIELD_BYTES: usize = 256 * 1024;
 /// TLS cannot send from a file, so it is read in pieces of this size.
 const TLS_CHUNK_BYTES: usize = 64 * 1024;
 

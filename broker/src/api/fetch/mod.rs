@@ -19,9 +19,9 @@ pub use self::session::Session;
 use super::{Pending, RequestContext, millis, partitions};
 use crate::access::Operation;
 use crate::access::quota::Traffic;
-use crate::cluster::catalog::Topic;
+use crate::cluster::catalog::{Catalog, Topic};
 use crate::groups;
-use crate::net::response::Response;
+use crate::net::response::{Response, YIELD_BYTES};
 use crate::partition::{Fetched, Isolation};
 use crate::ranges::pinning;
 
@@ -74,6 +74,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest, is_over_quota:
                 .min(MAX_REPLY_BYTES)
                 .min(cx.broker.request_memory.room_for_reply()),
             bytes: 0,
+            bytes_at_turn: 0,
             bytes_by_topic: Vec::new(),
             failed: false,
             is_over_quota,
@@ -81,7 +82,7 @@ async fn poll<'a>(cx: &RequestContext, request: &'a FetchRequest, is_over_quota:
             wake_at: deadline,
             cold: (!std::mem::take(&mut has_loaded)).then(Vec::new),
         };
-        let topics = pass.read(request);
+        let topics = pass.read(request).await;
         // Waiting for the disk here would hold up every other connection of this thread.
         if let Some(cold) = pass.cold.take().filter(|cold| !cold.is_empty()) {
             drop(topics);
@@ -106,6 +107,8 @@ struct Pass<'a> {
     isolation: Isolation,
     room: usize,
     bytes: usize,
+    /// What `bytes` was when others last had the thread.
+    bytes_at_turn: usize,
     bytes_by_topic: Vec<(Uuid, usize)>,
     failed: bool,
     is_over_quota: bool,
@@ -117,26 +120,41 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
-    fn read<'r>(&mut self, request: &'r FetchRequest) -> Vec<TopicReply<'r>> {
+    async fn read<'r>(&mut self, request: &'r FetchRequest) -> Vec<TopicReply<'r>> {
         let (catalog, rights) = (self.cx.broker.catalog(), self.cx.rights());
-        let topics = request.topics.iter().filter(|asked| !asked.partitions.is_empty()).map(|asked| {
+        let mut topics = Vec::with_capacity(request.topics.len());
+        for asked in request.topics.iter().filter(|asked| !asked.partitions.is_empty()) {
             let id = (self.cx.version >= FIRST_VERSION_WITH_IDS).then_some(asked.topic_id);
             let topic = partitions::permitted(&rights, Operation::Read, &catalog, &asked.topic, id);
             let topic = topic.and_then(|topic| self.admit(topic));
             let held = topic.map(|topic| self.held_back(topic, &asked.partitions)).unwrap_or_default();
             let bytes_before = self.bytes;
-            let partitions = asked.partitions.iter().map(|asked| {
+            let mut partitions = Vec::with_capacity(asked.partitions.len());
+            for asked in &asked.partitions {
+                self.give_way(&catalog).await;
                 let is_held = self.is_over_quota || held.contains(&asked.partition);
                 let fetched = topic.and_then(|topic| self.read_partition(topic, asked, is_held));
                 self.failed |= fetched.is_err();
-                PartitionReply { partition: asked.partition, fetched }
-            });
-            let partitions = partitions.collect();
+                partitions.push(PartitionReply { partition: asked.partition, fetched });
+            }
             let bytes = self.bytes - bytes_before;
             self.bytes_by_topic.extend(topic.ok().filter(|_| bytes > 0).map(|topic| (topic.id, bytes)));
-            TopicReply { name: &asked.topic, id: asked.topic_id, partitions }
-        });
-        topics.collect()
+            topics.push(TopicReply { name: &asked.topic, id: asked.topic_id, partitions });
+        }
+        topics
+    }
+
+    /// Every byte that is read is checked, so a reader of history would keep this thread from everyone else.
+    async fn give_way(&mut self, catalog: &Arc<Catalog>) {
+        if self.bytes - self.bytes_at_turn < YIELD_BYTES {
+            return;
+        }
+        self.bytes_at_turn = self.bytes;
+        tokio::task::yield_now().await;
+        // After a split, a partition that is still to be read may have records that must be held back.
+        if !Arc::ptr_eq(catalog, &self.cx.broker.catalog()) {
+            (self.room, self.wake_at) = (0, Instant::now());
+        }
     }
 
     fn admit<'t>(&self, topic: &'t Arc<Topic>) -> Result<&'t Arc<Topic>, ResponseError> {
@@ -176,6 +194,9 @@ impl Pass<'_> {
         {
             cold.push(span);
             self.room -= limit;
+        }
+        // This pass will be repeated, and its records checked again.
+        if self.cold.as_ref().is_some_and(|cold| !cold.is_empty()) {
             return replica.read(asked.fetch_offset, 0, false, self.isolation);
         }
         // The first partition with data gives one batch whatever its size, or a large one would stall the reader.

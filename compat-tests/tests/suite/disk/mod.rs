@@ -1,5 +1,6 @@
-//! Disks that fill up, fail or flip bytes, and a process without file descriptors.
+//! Disks that are read past the page cache, fill up, fail or flip bytes, and a process without file descriptors.
 
+mod cold;
 mod descriptors;
 mod failures;
 mod full;
